@@ -1,0 +1,1 @@
+"""The live dispatcher: reverse proxy, feedback links, journal, admin port."""

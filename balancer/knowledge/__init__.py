@@ -1,0 +1,1 @@
+"""What a dispatcher knows of each server, and its estimates of the rest. No I/O."""

@@ -1,0 +1,1 @@
+"""Jobs, where they come from and the stations that serve them. No I/O."""

@@ -1,0 +1,18 @@
+"""One unit of work."""
+
+from mypy_extensions import i64, mypyc_attr
+
+from balancer.model.agenda import Timed
+
+
+@mypyc_attr(acyclic=True)
+class Job(Timed):
+    def __init__(self, index: i64, arrival: float, size: float, value: float) -> None:
+        super().__init__()
+        self.index = index  # its place in the stream; negative for jobs present at the start
+        self.arrival = arrival
+        self.size = size
+        self.value = value
+        self.work = size  # what was left when it last entered a station or lost the server
+        self.ticket: i64 = 0  # its number among one dispatcher's jobs for one server, from 1
+        self.position: i64 = 0  # the jobs at its server on admission, itself included

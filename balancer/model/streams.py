@@ -1,0 +1,57 @@
+"""Job streams. A seed fixes every job, whoever draws it and whatever the policy does."""
+
+from collections.abc import Sequence
+
+from mypy_extensions import i64
+
+from balancer.model.chance import Chance
+from balancer.model.distributions import Distribution, Exponential
+from balancer.model.job import Job
+
+
+class Series:
+    """One number per job, asked for in order."""
+
+    def next(self, index: i64) -> float:
+        raise NotImplementedError
+
+
+class Drawn(Series):
+    def __init__(self, distribution: Distribution, chance: Chance) -> None:
+        self.distribution = distribution
+        self.chance = chance
+
+    def next(self, index: i64) -> float:
+        return self.distribution.draw(self.chance)
+
+
+class Recorded(Series):
+    def __init__(self, numbers: Sequence[float]) -> None:
+        self.numbers = numbers
+
+    def next(self, index: i64) -> float:
+        return self.numbers[index]
+
+
+class PoissonTimes(Series):
+    def __init__(self, arrival_rate: float, chance: Chance) -> None:
+        self.gap = Exponential(1.0 / arrival_rate)
+        self.chance = chance
+        self.time = 0.0
+
+    def next(self, index: i64) -> float:
+        self.time += self.gap.draw(self.chance)
+        return self.time
+
+
+class JobStream:
+    def __init__(self, times: Series, sizes: Series, values: Series) -> None:
+        self.times = times
+        self.sizes = sizes
+        self.values = values
+        self.drawn: i64 = 0
+
+    def next(self) -> Job:
+        index = self.drawn
+        self.drawn += 1
+        return Job(index, self.times.next(index), self.sizes.next(index), self.values.next(index))

@@ -1,0 +1,31 @@
+"""The standing facts of a scenario, in plain numbers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class System:
+    """What theory starts from and what a policy may be told. The sequences run over the servers."""
+
+    rates: Sequence[float]
+    disciplines: Sequence[str]
+    fees: Sequence[float]
+    initial_jobs: Sequence[int]
+    arrival_rate: float  # 0 when it is not known
+    poisson_arrivals: bool
+    mean_size: float
+    size_second_moment: float
+    exponential_sizes: bool
+    mean_value: float
+    ack_delays: Sequence[float]  # equally likely, ascending; empty when acks never come
+    measure_delay: bool  # learn the delays from the acks, in place of `ack_delays`
+
+    @property
+    def service_rates(self) -> list[float]:
+        """Jobs per second that each server completes while it is busy."""
+        return [rate / self.mean_size for rate in self.rates]
+
+    @property
+    def load(self) -> float:
+        return self.arrival_rate * self.mean_size / sum(self.rates)

@@ -1,0 +1,1 @@
+"""The rules that pick a server, one file per family. No I/O."""

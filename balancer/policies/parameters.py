@@ -1,0 +1,71 @@
+"""From a policy's parameters to the policy, with what was left out computed from the system."""
+
+import math
+from collections.abc import Collection
+
+from balancer.errors import InputError, suggest
+from balancer.model.system import System
+from balancer.policies.policy import Policy
+from balancer.policies.random_split import RandomSplit
+from balancer.policies.round_robin import RoundRobin
+from balancer.policies.sequences import regular_sequence
+from balancer.policies.shortest_queue import ShortestQueue
+from balancer.theory.split import equal_delay_split, optimal_split
+
+
+def one_of(key: str, word: object, choices: Collection[str]) -> str:
+    if not isinstance(word, str) or word not in choices:
+        raise InputError(f"policy.{key}: {word!r} is unknown; {suggest(str(word), choices)}")
+    return word
+
+
+def random_split(system: System, split: object = "rate") -> Policy:
+    servers = len(system.rates)
+    if isinstance(split, list):
+        weights = [float(weight) for weight in split if type(weight) in (int, float)]
+        if not (len(split) == len(weights) == servers and min(weights) >= 0 < sum(weights) < math.inf):
+            raise InputError(
+                f"policy.split: give {servers} numbers, one a server, none negative and not all 0"
+            )
+        return RandomSplit(weights)
+    name = one_of("split", split, ("uniform", "rate", "optimal", "equal-delay"))
+    if name == "uniform":
+        return RandomSplit([1.0] * servers)
+    if name == "rate" or system.load >= 1:  # no split is stable then, and the run will say so
+        return RandomSplit(list(system.rates))
+    if system.arrival_rate == 0:
+        raise InputError(f"policy.split: {name!r} depends on the traffic; set workload.load")
+    return RandomSplit(optimal_split(system) if name == "optimal" else equal_delay_split(system))
+
+
+def round_robin(system: System, sequence: object = None) -> Policy:
+    servers = len(system.rates)
+    if sequence is None:
+        return RoundRobin(list(range(servers)), servers)
+    if not (
+        isinstance(sequence, list)
+        and sequence
+        and all(type(server) is int and 0 <= server < servers for server in sequence)
+    ):
+        raise InputError(f"policy.sequence: give a list of server numbers from 0 to {servers - 1}")
+    return RoundRobin(sequence, servers)
+
+
+def generalised_round_robin(system: System, sequence: object = None) -> Policy:
+    return round_robin(system, regular_sequence(system.rates) if sequence is None else sequence)
+
+
+def shortest_queue(system: System, ties: object = "random") -> Policy:
+    return ShortestQueue([1.0] * len(system.rates), _ranks(system, ties))
+
+
+def shortest_expected_delay(system: System, ties: object = "random") -> Policy:
+    return ShortestQueue(system.service_rates, _ranks(system, ties))
+
+
+def _ranks(system: System, ties: object) -> list[int]:
+    rule = one_of("ties", ties, ("random", "fastest", "first"))
+    if rule == "fastest":
+        rank = {rate: place for place, rate in enumerate(sorted(set(system.rates), reverse=True))}
+        return [rank[rate] for rate in system.rates]
+    return [server if rule == "first" else 0 for server in range(len(system.rates))]

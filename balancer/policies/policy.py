@@ -1,0 +1,27 @@
+"""What every policy is."""
+
+from collections.abc import Callable
+
+from mypy_extensions import i64
+
+from balancer.knowledge.view import View
+
+
+class Policy:
+    def choose(self, view: View) -> i64:
+        """The server for the job that has just arrived."""
+        raise NotImplementedError
+
+    def shares(self) -> list[float] | None:
+        """Each server's long-run share of the jobs, if that is fixed in advance."""
+        return None
+
+
+class CallbackPolicy(Policy):
+    """Runs an interpreted rule, since a compiled class cannot have interpreted subclasses."""
+
+    def __init__(self, rule: Callable[[View], int]) -> None:
+        self.rule = rule
+
+    def choose(self, view: View) -> i64:
+        return self.rule(view)

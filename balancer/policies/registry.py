@@ -1,0 +1,116 @@
+"""Every policy by name, and the making of a router from a name."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from balancer.errors import InputError, suggest
+from balancer.knowledge.delay import DelayMeter, DelayProfile
+from balancer.knowledge.estimates import DelayAware, Estimate, TimeAware
+from balancer.knowledge.view import View
+from balancer.model.chance import Chance
+from balancer.model.system import System
+from balancer.policies import custom, parameters
+from balancer.policies.policy import Policy
+from balancer.policies.router import Router
+
+# Each estimate, with what it must know.
+ESTIMATES = {
+    "perfect": "every queue, with no delay",
+    "naive": "acks",
+    "time-aware": "acks, rates, send times",
+    "delay-aware": "acks, rates, send times, the delay",
+}
+
+
+@dataclass(frozen=True)
+class PolicyChoice:
+    """A policy as a user names it."""
+
+    name: str
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Entry:
+    rule: str
+    must_know: str
+    build: Callable[..., Policy]
+    parameters: tuple[str, ...] | None  # None: any
+    estimate: str | None = None
+    sees_size: bool = False
+
+    def takes(self, key: str) -> bool:
+        return self.parameters is None or key in self.parameters
+
+
+def _over_each_estimate(name: str, rule: str, build: Callable[..., Policy]) -> dict[str, Entry]:
+    entries = {}
+    for suffix, (estimate, known) in zip(("", "-0", "-e", "-ed"), ESTIMATES.items(), strict=True):
+        needs_rates = name == "sed" and "rates" not in known
+        entries[name + suffix] = Entry(
+            rule=f"{rule}, {estimate} estimate",
+            must_know=f"rates, {known}" if needs_rates else known,
+            build=build,
+            parameters=("ties",) if suffix else ("ties", "estimate"),
+            estimate=estimate,
+        )
+    return entries
+
+
+BUILT_IN = {
+    "rnd": Entry("a server at random", "rates", parameters.random_split, ("split",)),
+    "rr": Entry("each server in turn", "nothing", parameters.round_robin, ("sequence",)),
+    "grr": Entry(
+        "evenly spread turns, by rate", "rates", parameters.generalised_round_robin, ("sequence",)
+    ),
+    **_over_each_estimate("jsq", "shortest queue", parameters.shortest_queue),
+    **_over_each_estimate("sed", "least (queue + 1) / rate", parameters.shortest_expected_delay),
+}
+
+
+def look_up(name: str) -> Entry:
+    if name in BUILT_IN:
+        return BUILT_IN[name]
+    if ":" not in name:
+        raise InputError(f"policy {name!r} is unknown; {suggest(name, [*BUILT_IN, 'module:Class'])}")
+    policy_class = custom.load_class(name)
+    keywords = custom.parameter_names(policy_class)
+    estimate = parameters.one_of("estimate", getattr(policy_class, "estimate", "naive"), ESTIMATES)
+    sees_size = bool(getattr(policy_class, "needs_size", False))
+    return Entry(
+        rule=(inspect.getdoc(policy_class) or "").partition("\n")[0],
+        must_know=ESTIMATES[estimate] + (", job sizes" if sees_size else ""),
+        build=lambda _system, **given: custom.instantiate(name, policy_class, given),
+        parameters=None if keywords is None else (*keywords, "estimate"),
+        estimate=estimate,
+        sees_size=sees_size,
+    )
+
+
+def build_router(choice: PolicyChoice, system: System, seed: int) -> Router:
+    """A router that has heard nothing yet. Equal arguments give routers that decide alike."""
+    entry = look_up(choice.name)
+    given = dict(choice.parameters)
+    for key in given:
+        if not entry.takes(key):
+            fix = suggest(key, entry.parameters or ())
+            raise InputError(f"policy.{key}: not a parameter of {choice.name}; {fix}")
+    estimate = entry.estimate
+    if "estimate" in given:
+        estimate = parameters.one_of("estimate", given.pop("estimate"), ESTIMATES)
+    service_rates = system.service_rates
+    estimates = [_estimate(estimate, rate, system) for rate in service_rates]
+    view = View(estimates, service_rates, Chance(seed, "policy"))
+    return Router(entry.build(system, **given), view, estimate, entry.sees_size)
+
+
+def _estimate(kind: str | None, service_rate: float, system: System) -> Estimate:
+    if kind == "delay-aware" and system.measure_delay:
+        return DelayAware(service_rate, DelayProfile([0.0]), DelayMeter())
+    if kind == "delay-aware" and system.ack_delays:
+        return DelayAware(service_rate, DelayProfile(system.ack_delays), None)
+    if kind in ("time-aware", "delay-aware"):  # the same thing when acks never come
+        return TimeAware(service_rate)
+    return Estimate()  # perfect is naive, given reports that take no time

@@ -1,0 +1,34 @@
+"""A policy together with its knowledge: the one object that simulator, proxy and replay drive."""
+
+from mypy_extensions import i64
+
+from balancer.knowledge.estimates import Estimate
+from balancer.knowledge.report import Report
+from balancer.knowledge.view import View
+from balancer.policies.policy import Policy
+
+
+class Router:
+    def __init__(self, policy: Policy, view: View, estimate: str | None, sees_size: bool) -> None:
+        self.policy = policy
+        self.view = view
+        self.estimates: list[Estimate] = view._estimates
+        self.estimate = estimate  # None for a policy that reads no queue length
+        self.sees_size = sees_size
+
+    def choose(self, now: float, size: float, value: float) -> i64:
+        view = self.view
+        view._now = now
+        view._job_value = value
+        if self.sees_size:
+            view._job_size = size
+        return self.policy.choose(view)
+
+    def send(self, server: i64, now: float) -> i64:
+        """Note that a job goes to `server`, and return its ticket."""
+        estimate = self.estimates[server]
+        estimate.sent(now)
+        return estimate.tickets
+
+    def hear(self, report: Report, now: float) -> None:
+        self.estimates[report.server].hear(report, now)

@@ -1,0 +1,1 @@
+"""The discrete-event loop and its statistics. No I/O."""

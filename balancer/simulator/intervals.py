@@ -1,0 +1,70 @@
+"""95% intervals by batch means.
+
+Successive response times are correlated, so their plain variance says little about the error of
+their mean. The means of long batches are nearly independent. The more correlation is left in a
+run, the fewer and longer the batches that we use, and the wider the interval.
+"""
+
+import math
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from balancer.simulator.tally import BATCHES, Tally
+
+STUDENT_975 = {20: 2.0930, 10: 2.2622, 5: 2.7764}  # by the number of batches
+# Correlation is judged on batches a quarter as long: there are enough of those to measure it,
+# and it falls to about a quarter in the batches that are used.
+FINER = 4
+TOLERABLE_CORRELATION = 0.2
+UNSETTLED_CORRELATION = 0.5
+
+
+@dataclass(frozen=True)
+class Interval:
+    mean: float
+    half_width: float | None  # None with too few jobs to tell
+    settled: bool = True  # False if even the longest batches are correlated
+
+
+def mean_of(tally: Tally, measure: str) -> Interval:
+    """The mean of one of a batch's sums, such as "response", over the jobs."""
+    total = math.fsum(getattr(batch, measure) for batch in tally.batches)
+    mean = total / sum(batch.jobs for batch in tally.batches)
+    return _around(mean, _batch_means(tally, measure))
+
+
+def difference(first: Tally, second: Tally) -> Interval:
+    """Mean response of `first` less that of `second`. Noise that their jobs share cancels."""
+    mean = mean_of(first, "response").mean - mean_of(second, "response").mean
+    pairs = zip(_batch_means(first, "response"), _batch_means(second, "response"), strict=False)
+    return _around(mean, [one - other for one, other in pairs])
+
+
+def _batch_means(tally: Tally, measure: str) -> list[float]:
+    return [getattr(batch, measure) / batch.jobs for batch in tally.batches if batch.jobs]
+
+
+def _around(mean: float, batch_means: Sequence[float]) -> Interval:
+    if len(batch_means) < BATCHES:
+        return Interval(mean, None)
+    for batches in STUDENT_975:
+        correlation = _lag_one_correlation(_merge(batch_means, batches * FINER))
+        if correlation <= TOLERABLE_CORRELATION:
+            break
+    error = statistics.stdev(_merge(batch_means, batches)) / math.sqrt(batches)
+    return Interval(mean, STUDENT_975[batches] * error, correlation <= UNSETTLED_CORRELATION)
+
+
+def _merge(means: Sequence[float], count: int) -> list[float]:
+    width = len(means) // count
+    return [statistics.fmean(means[start : start + width]) for start in range(0, len(means), width)]
+
+
+def _lag_one_correlation(series: Sequence[float]) -> float:
+    if math.isclose(min(series), max(series), rel_tol=1e-9, abs_tol=1e-15):
+        return 0.0  # only rounding varies
+    mean = statistics.fmean(series)
+    centred = [number - mean for number in series]
+    lagged = sum(one * other for one, other in zip(centred, centred[1:], strict=False))
+    return lagged / sum(number * number for number in centred)

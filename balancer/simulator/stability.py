@@ -1,0 +1,44 @@
+"""Telling an unstable system from a busy one."""
+
+import math
+from typing import Final
+
+from balancer.model.system import System
+
+FULL: Final = 1.0 - 1e-12
+DEVIATIONS: Final = 6.0
+
+
+def overload(system: System, shares: list[float] | None) -> str | None:
+    """Why the system is unstable, if that can be told without running it."""
+    if system.load >= FULL:
+        return f"the load is {system.load:.4g}; it must be below 1"
+    if shares is not None:
+        work = system.arrival_rate * system.mean_size
+        for server, (share, rate) in enumerate(zip(shares, system.rates, strict=True)):
+            if share * work / rate >= FULL:
+                return f"server {server} gets load {share * work / rate:.4g}; it must be below 1"
+    return None
+
+
+class GrowthWatch:
+    """Finds instability that only a run shows.
+
+    Even at load 1 a queue only wanders, by about the square root of the summed variances of the
+    arrivals and sizes so far. One that is several times longer has a drift. The sizes really
+    drawn are summed, so a single huge job raises the limit along with the queue behind it.
+    """
+
+    def __init__(self, system: System) -> None:
+        self.mean_size = system.mean_size
+        self.variance = 0.0
+        # On stale news a stable policy may send a whole delay's worth of jobs to one server.
+        burst = system.arrival_rate * max(system.ack_delays, default=0.0)
+        self.allowance: float = burst + sum(system.initial_jobs)
+
+    def note(self, size: float) -> None:
+        relative = size / self.mean_size
+        self.variance += 1.0 + relative * relative
+
+    def longest_stable_queue(self) -> float:
+        return self.allowance + DEVIATIONS * math.sqrt(self.variance)

@@ -1,0 +1,103 @@
+"""Running totals of a run, simulated or live, in memory that does not grow with the jobs."""
+
+import math
+from collections.abc import Sequence
+from typing import Final
+
+from mypy_extensions import i64
+
+from balancer.model.job import Job
+
+BATCHES: Final = 80
+# Response times are counted in buckets 0.4% wide, from 1e-13 s to 1e17 s.
+BUCKET_WIDTH: Final = 0.004
+LOWEST_LOG: Final = -30.0
+BUCKETS: Final = 17_500
+
+
+class Batch:
+    """Sums over jobs that arrived one after another."""
+
+    def __init__(self) -> None:
+        self.jobs: i64 = 0
+        self.response = 0.0
+        self.wait = 0.0
+        self.weighted_response = 0.0
+        self.cost = 0.0
+
+
+class ServerTally:
+    def __init__(self, rate: float, fee: float) -> None:
+        self.rate = rate
+        self.fee = fee
+        self.busy = 0.0
+
+
+class Histogram:
+    def __init__(self) -> None:
+        self.counts = [0] * BUCKETS
+        self.least = math.inf
+        self.most = 0.0
+
+    def add(self, time: float) -> None:
+        self.least = min(self.least, time)
+        self.most = max(self.most, time)
+        place = (math.log(time) - LOWEST_LOG) / BUCKET_WIDTH if time > 0.0 else 0.0
+        self.counts[int(min(max(place, 0.0), BUCKETS - 1.0))] += 1
+
+    def quantile(self, share: float) -> float:
+        """The least time that `share` of the jobs did not exceed, to 0.2%."""
+        wanted = share * sum(self.counts)
+        bucket = 0
+        seen = self.counts[0]
+        while seen < wanted:
+            bucket += 1
+            seen += self.counts[bucket]
+        middle = math.exp(LOWEST_LOG + (bucket + 0.5) * BUCKET_WIDTH)
+        return min(max(middle, self.least), self.most)
+
+
+class Tally:
+    """Counts the `jobs` jobs that follow the first `warmup`, in whatever order they complete."""
+
+    def __init__(
+        self, rates: Sequence[float], fees: Sequence[float], warmup: int, jobs: int
+    ) -> None:
+        self.warmup: i64 = warmup
+        self.jobs: i64 = jobs
+        self.batches = [Batch() for _ in range(BATCHES)]
+        self.servers = [ServerTally(rate, fee) for rate, fee in zip(rates, fees, strict=True)]
+        self.histogram = Histogram()
+        self.first_arrival = math.inf
+        self.last_completion = 0.0
+        self.estimates: i64 = 0
+        self.estimate_error = 0.0
+        self.estimate_squared_error = 0.0
+        # For a short run that must be compared job by job: index -> (server, response).
+        self.by_job: dict[int, tuple[int, float]] | None = None
+
+    def record(self, job: Job, server: i64, response: float) -> None:
+        """Count a completed job. `server` is negative if it is not known."""
+        if self.by_job is not None:
+            self.by_job[job.index] = (server, response)
+        if job.index < self.warmup:
+            return
+        batch = self.batches[(job.index - self.warmup) * BATCHES // self.jobs]
+        batch.jobs += 1
+        batch.response += response
+        batch.weighted_response += job.value * response
+        if server >= 0:
+            totals = self.servers[server]
+            service = job.size / totals.rate
+            wait = max(0.0, response - service)
+            totals.busy += service
+            batch.wait += wait
+            batch.cost += totals.fee + job.value * wait
+        self.histogram.add(response)
+        self.first_arrival = min(self.first_arrival, job.arrival)
+        self.last_completion = max(self.last_completion, job.arrival + response)
+
+    def record_estimate(self, error: float) -> None:
+        self.estimates += 1
+        self.estimate_error += error
+        self.estimate_squared_error += error * error

@@ -1,0 +1,1 @@
+"""Formulas and numerical solutions, each with the assumptions under which it holds."""

@@ -1,0 +1,1 @@
+"""Workloads, trace readers and the open-loop driver."""

@@ -1,0 +1,37 @@
+"""Compiles the core with mypyc. If that fails, the same source is installed to run interpreted."""
+
+import runpy
+import sys
+from pathlib import Path
+
+from mypyc.build import mypycify
+from setuptools import setup
+from setuptools.command.build_ext import build_ext
+from setuptools.errors import BaseError, CCompilerError
+
+compiled = runpy.run_path("balancer/compiled.py")
+
+
+class BuildCore(build_ext):
+    def run(self) -> None:
+        stamp = Path("." if self.inplace else self.build_lib, "balancer", compiled["STAMP"])
+        stamp.unlink(missing_ok=True)
+        self.force = True  # file times are no proof that an old object matches today's source
+        try:
+            super().run()
+        except (BaseError, CCompilerError) as error:
+            print(f"lagwise: the core will run interpreted: {error}", file=sys.stderr)
+            self.extensions = []
+        else:
+            stamp.write_text(compiled["fingerprint"]())
+
+
+extensions = mypycify(
+    ["--config-file=", *(f"balancer/{source}" for source in compiled["SOURCES"])],
+    group_name="balancer.core",
+)
+for extension in extensions:
+    # A fused multiply-add rounds differently from the interpreter.
+    extension.extra_compile_args = [*extension.extra_compile_args, "-ffp-contract=off"]
+
+setup(ext_modules=extensions, cmdclass={"build_ext": BuildCore})

@@ -1,0 +1,1 @@
+"""The worker process: real HTTP servers around the stations of the model."""
