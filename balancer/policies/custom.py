@@ -14,7 +14,9 @@ from balancer.policies.policy import CallbackPolicy, Policy
 
 def load_class(name: str) -> type:
     module_name, _, class_name = name.partition(":")
-    if not all(part.isidentifier() for part in (*module_name.removesuffix(".py").split("."), class_name)):
+    if not all(
+        part.isidentifier() for part in (*module_name.removesuffix(".py").split("."), class_name)
+    ):
         raise InputError(f"policy {name!r}: write module:Class, such as mine:Mine for mine.py")
     module_name = module_name.removesuffix(".py")
     try:

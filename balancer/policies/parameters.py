@@ -23,7 +23,9 @@ def random_split(system: System, split: object = "rate") -> Policy:
     servers = len(system.rates)
     if isinstance(split, list):
         weights = [float(weight) for weight in split if type(weight) in (int, float)]
-        if not (len(split) == len(weights) == servers and min(weights) >= 0 < sum(weights) < math.inf):
+        if not (
+            len(split) == len(weights) == servers and min(weights) >= 0 < sum(weights) < math.inf
+        ):
             raise InputError(
                 f"policy.split: give {servers} numbers, one a server, none negative and not all 0"
             )

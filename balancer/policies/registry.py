@@ -74,7 +74,9 @@ def look_up(name: str) -> Entry:
     if name in BUILT_IN:
         return BUILT_IN[name]
     if ":" not in name:
-        raise InputError(f"policy {name!r} is unknown; {suggest(name, [*BUILT_IN, 'module:Class'])}")
+        raise InputError(
+            f"policy {name!r} is unknown; {suggest(name, [*BUILT_IN, 'module:Class'])}"
+        )
     policy_class = custom.load_class(name)
     keywords = custom.parameter_names(policy_class)
     estimate = parameters.one_of("estimate", getattr(policy_class, "estimate", "naive"), ESTIMATES)

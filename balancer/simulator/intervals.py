@@ -9,6 +9,7 @@ import math
 import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 from balancer.simulator.tally import BATCHES, Tally
 
@@ -30,7 +31,7 @@ class Interval:
 def mean_of(tally: Tally, measure: str) -> Interval:
     """The mean of one of a batch's sums, such as "response", over the jobs."""
     total = math.fsum(getattr(batch, measure) for batch in tally.batches)
-    mean = total / sum(batch.jobs for batch in tally.batches)
+    mean = total / tally.counted()
     return _around(mean, _batch_means(tally, measure))
 
 
@@ -66,5 +67,5 @@ def _lag_one_correlation(series: Sequence[float]) -> float:
         return 0.0  # only rounding varies
     mean = statistics.fmean(series)
     centred = [number - mean for number in series]
-    lagged = sum(one * other for one, other in zip(centred, centred[1:], strict=False))
+    lagged = sum(one * other for one, other in pairwise(centred))
     return lagged / sum(number * number for number in centred)

@@ -70,7 +70,7 @@ class Tally:
         self.histogram = Histogram()
         self.first_arrival = math.inf
         self.last_completion = 0.0
-        self.estimates: i64 = 0
+        self.estimates = 0
         self.estimate_error = 0.0
         self.estimate_squared_error = 0.0
         # For a short run that must be compared job by job: index -> (server, response).
@@ -96,6 +96,9 @@ class Tally:
         self.histogram.add(response)
         self.first_arrival = min(self.first_arrival, job.arrival)
         self.last_completion = max(self.last_completion, job.arrival + response)
+
+    def counted(self) -> int:
+        return sum(int(batch.jobs) for batch in self.batches)
 
     def record_estimate(self, error: float) -> None:
         self.estimates += 1

@@ -1,4 +1,4 @@
-"""Round-robin with exponential sizes: a server that gets every k-th job is an Erlang-k/M/1 queue."""
+"""Round-robin with exponential sizes: every k-th job makes an Erlang-k/M/1 queue."""
 
 import math
 from collections.abc import Sequence

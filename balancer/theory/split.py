@@ -59,6 +59,9 @@ def _times(system: System) -> list[tuple[float, float]]:
     """S and R of each server."""
     residual_size = system.size_second_moment / (2 * system.mean_size)
     return [
-        (system.mean_size / rate, (residual_size if discipline == "fcfs" else system.mean_size) / rate)
+        (
+            system.mean_size / rate,
+            (residual_size if discipline == "fcfs" else system.mean_size) / rate,
+        )
         for rate, discipline in zip(system.rates, system.disciplines, strict=True)
     ]

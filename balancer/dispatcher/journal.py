@@ -1,0 +1,55 @@
+"""The journal: all that a policy was told, and what it chose. See docs/journal.md."""
+
+import json
+import logging
+from dataclasses import asdict
+from pathlib import Path
+
+from balancer.dispatcher.linewriter import LineWriter
+from balancer.errors import InputError
+from balancer.knowledge.report import Report
+from balancer.model.system import System
+from balancer.policies.registry import PolicyChoice
+
+FORMAT = 1
+KIND = "lagwise-journal"
+log = logging.getLogger("lagwise")
+
+
+class Journal:
+    """Numbers are written with `repr`, which reads back to the very same float."""
+
+    def __init__(self, path: Path, policy: PolicyChoice, system: System, seed: int) -> None:
+        try:
+            self._writer = LineWriter(path.open("x", encoding="utf-8"))
+        except FileExistsError:
+            raise InputError(f"{path}: exists already; give --journal a new name") from None
+        except OSError as error:
+            raise InputError(f"{path}: cannot be created ({error.strerror})") from None
+        self._whole = True
+        header = {"policy": asdict(policy), "seed": seed, "system": asdict(system)}
+        self._write(json.dumps({"format": FORMAT, "kind": KIND, **header}, default=str))
+
+    def decision(self, now: float, size: float, value: float, server: int) -> None:
+        self._write(
+            f'{{"event":"decision","at":{now!r},"size":{size!r},"value":{value!r},'
+            f'"server":{server}}}'
+        )
+
+    def report(self, now: float, report: Report) -> None:
+        self._write(
+            f'{{"event":"{"snapshot" if report.snapshot else "ack"}","at":{now!r},'
+            f'"server":{report.server},"sequence":{report.sequence},'
+            f'"queue_length":{report.queue_length},"admitted":{report.admitted},'
+            f'"job":{report.job},"position":{report.position},"age":{report.age!r}}}'
+        )
+
+    def close(self) -> None:
+        self._write('{"event":"end"}')
+        self._writer.close()
+
+    def _write(self, line: str) -> None:
+        # What follows a gap could not be replayed, so the journal ends at the first lost line.
+        if self._whole and not self._writer.write(line + "\n"):
+            self._whole = False
+            log.error("the journal ends here: its disk has failed or is too slow")

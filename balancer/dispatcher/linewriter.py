@@ -1,0 +1,45 @@
+"""Writes lines from a thread of its own, so that a slow disk never holds up a request."""
+
+import logging
+import threading
+from collections import deque
+from typing import TextIO
+
+MOST_PENDING = 200_000
+FLUSH_EVERY = 0.1
+log = logging.getLogger("lagwise")
+
+
+class LineWriter:
+    def __init__(self, file: TextIO) -> None:
+        self._file = file
+        self._pending: deque[str] = deque()
+        self._failed = False
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._thread.start()
+
+    def write(self, line: str) -> bool:
+        """Returns False if the line is lost, because the disk failed or cannot keep up."""
+        if self._failed or len(self._pending) >= MOST_PENDING:
+            return False
+        self._pending.append(line)
+        return True
+
+    def close(self) -> None:
+        self._closing.set()
+        self._thread.join(timeout=10)
+
+    def _run(self) -> None:
+        try:
+            with self._file as file:
+                closing = False
+                while not closing:
+                    closing = self._closing.wait(FLUSH_EVERY)
+                    file.write(
+                        "".join([self._pending.popleft() for _ in range(len(self._pending))])
+                    )
+                    file.flush()
+        except OSError as error:
+            self._failed = True
+            log.error("%s: cannot be written (%s)", self._file.name, error.strerror)

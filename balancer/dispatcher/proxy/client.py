@@ -1,0 +1,234 @@
+"""One client connection: parses its requests, and has them answered in order."""
+
+import asyncio
+import contextlib
+import socket
+import struct
+from typing import TYPE_CHECKING, Any, Final, cast
+
+from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser
+
+from balancer.dispatcher.proxy.exchange import Exchange
+from balancer.dispatcher.proxy.head import Head, chunk, last_chunk
+from balancer.dispatcher.proxy.request import REQUEST_WITHHELD, Refusal, Request
+
+if TYPE_CHECKING:
+    from balancer.dispatcher.proxy.listener import Listener
+
+LINGER: Final = 5.0
+
+
+class Client:
+    """Invariants:
+
+    - Only `exchanges[0]` may have started, so responses cannot pass each other.
+    - Parser callbacks only collect. Nothing is sent until the whole packet has been checked.
+    - Once `last_request` is set, further bytes are read only to be dropped.
+    """
+
+    def __init__(self, listener: "Listener") -> None:
+        self.listener = listener
+        self.options = listener.options
+        self.transport: Any = None
+        self.parser = HttpRequestParser(self)
+        self.exchanges: list[Exchange] = []
+        self.uploading: Exchange | None = None  # whose body is being parsed
+        self.head: Head | None = None  # the header or trailer section being parsed
+        self.target = b""
+        self.unparsed = 0  # bytes since the parser last got anywhere
+        self.held_back: bytes | None = None  # what followed an upgrade request
+        self.tunnel: Exchange | None = None
+        self.last_request = False
+        self.closing = False
+        self.reading = True
+        self.writable = True
+        self.advancing = False
+
+    # asyncio's callbacks
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.transport = transport
+        self.listener.clients.add(self)
+
+    def data_received(self, data: bytes) -> None:
+        if self.tunnel is not None:
+            self.tunnel.send(data)
+        elif self.held_back is not None:
+            self.held_back += data
+        elif not self.last_request:
+            self._parse(data)
+        self.advance()
+
+    def eof_received(self) -> bool:
+        return False
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self.closing = True
+        self.listener.clients.discard(self)
+        for exchange in self.exchanges:
+            exchange.abandon()
+        self.exchanges.clear()
+        self.parser = cast(Any, None)  # it refers back to us
+
+    def pause_writing(self) -> None:
+        self.writable = False
+        if self.exchanges:
+            self.exchanges[0].throttle_response()
+
+    def resume_writing(self) -> None:
+        self.writable = True
+        if self.exchanges:
+            self.exchanges[0].throttle_response()
+        self.advance()
+
+    # httptools' callbacks
+
+    def on_message_begin(self) -> None:
+        self.head = Head(REQUEST_WITHHELD)
+        self.target = b""
+
+    def on_url(self, piece: bytes) -> None:
+        self.target += piece
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        if self.head is None:
+            self.head = Head(REQUEST_WITHHELD)
+        self.head.add(name, value)
+
+    def on_headers_complete(self) -> None:
+        head, self.head = cast(Head, self.head), None
+        self.unparsed = 0
+        if self.uploading is not None or self.last_request:
+            return
+        parser = self.parser
+        request = Request(
+            parser.get_method(), self.target, parser.get_http_version(), parser.should_keep_alive()
+        )
+        exchange = Exchange(self, request)
+        self.exchanges.append(exchange)
+        self.uploading = exchange
+        try:
+            if head.size + len(self.target) > self.options.max_header_bytes:
+                raise self._too_large()
+            request.prepare(head, parser.should_upgrade(), self.options)
+        except Refusal as refusal:
+            self._refuse(refusal)
+        if parser.should_upgrade():
+            self.head = head  # `_after_upgrade` needs its framing
+
+    def on_body(self, data: bytes) -> None:
+        self.unparsed = 0
+        exchange = self.uploading
+        if exchange is not None:
+            exchange.send(chunk(data) if exchange.request.chunked else data)
+
+    def on_message_complete(self) -> None:
+        self.unparsed = 0
+        exchange = self.uploading
+        if exchange is None or (exchange.request.has_body and self.parser.should_upgrade()):
+            return
+        if exchange.request.chunked:
+            exchange.send(last_chunk(self.head))
+        exchange.uploaded = True
+        self.uploading = self.head = None
+        self.last_request = not exchange.request.keep_alive
+
+    # for the exchanges
+
+    def advance(self) -> None:
+        """Move the first exchange on, and then decide whether to read more."""
+        if self.advancing or self.closing:
+            return
+        self.advancing = True
+        while self.exchanges and not self.closing:
+            exchange = self.exchanges[0]
+            if exchange.started or self.writable:
+                exchange.proceed()
+            if not exchange.done:
+                break
+            del self.exchanges[0]
+            if not exchange.keep_alive:
+                self.close()
+            elif exchange.request.upgrade:  # and the backend declined
+                held_back, self.held_back = self.held_back, None
+                self._parse(held_back or b"")
+        self.advancing = False
+        if not self.closing:
+            self._read(self._has_room())
+
+    def start_tunnel(self, exchange: Exchange) -> None:
+        self.tunnel = exchange
+        exchange.send(self.held_back or b"")
+        self.held_back = None
+
+    def close(self) -> None:
+        """Close once all is written. Unread input would make the kernel reset and lose it."""
+        self.closing = self.last_request = True
+        self.tunnel = self.held_back = None
+        self._read(True)
+        if self.transport.can_write_eof():
+            self.transport.write_eof()
+            asyncio.get_running_loop().call_later(LINGER, self.transport.close)
+        else:
+            self.transport.close()
+
+    def reset(self) -> None:
+        """End so that the client cannot take it for the end of a body."""
+        self.closing = True
+        with contextlib.suppress(OSError, AttributeError):
+            raw = self.transport.get_extra_info("socket")
+            raw.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        self.transport.abort()
+
+    def _parse(self, data: bytes) -> None:
+        while data and not self.last_request:
+            self.unparsed += len(data)
+            try:
+                self.parser.feed_data(data)
+                data = b""
+            except HttpParserUpgrade as upgrade:
+                data = self._after_upgrade(data[upgrade.args[0] :])
+            except HttpParserError:
+                self._refuse(Refusal(400, "the request is not valid HTTP/1.1"))
+        if self.unparsed > self.options.max_header_bytes:
+            self._refuse(self._too_large())
+
+    def _after_upgrade(self, rest: bytes) -> bytes:
+        """The parser stops at an upgrade request, even before its body. Returns what to parse."""
+        self.parser = HttpRequestParser(self)
+        if self.uploading is not None:
+            framing = cast(Head, self.head)
+            framing.pieces.clear()
+            framing.put_framing()
+            return b"POST / HTTP/1.1\r\n" + framing.fields() + b"\r\n" + rest
+        if self.exchanges and self.exchanges[-1].request.upgrade:
+            self.held_back = rest
+            return b""
+        return rest
+
+    def _refuse(self, refusal: Refusal) -> None:
+        if self.last_request:
+            return
+        exchange = self.uploading
+        if exchange is None:
+            exchange = Exchange(self, Request(b"-", b"-", "1.1", False))
+            self.exchanges.append(exchange)
+        exchange.refusal = refusal
+        self.uploading = None
+        self.last_request = True
+
+    def _too_large(self) -> Refusal:
+        return Refusal(431, f"the limit is {self.options.max_header_bytes} bytes")
+
+    def _has_room(self) -> bool:
+        if not self.exchanges:
+            return True
+        return len(self.exchanges) == 1 and not self.held_back and self.exchanges[0].has_room()
+
+    def _read(self, wanted: bool) -> None:
+        if wanted != self.reading and not self.transport.is_closing():
+            self.reading = wanted
+            if wanted:
+                self.transport.resume_reading()
+            else:
+                self.transport.pause_reading()

@@ -1,0 +1,110 @@
+"""Checks a client's request head, and rewrites it for the backend."""
+
+from typing import Final
+from urllib.parse import unquote_to_bytes
+
+from balancer.dispatcher.proxy.head import HOP_BY_HOP, Head
+from balancer.dispatcher.proxy.options import Options
+from balancer.headers import LARGEST_AMOUNT, RESERVED_NAME, SIZE_HEADER, VALUE_HEADER, parse_amount
+
+IDEMPOTENT: Final = frozenset([b"GET", b"HEAD", b"OPTIONS", b"TRACE", b"PUT", b"DELETE"])
+_RESERVED: Final = RESERVED_NAME.encode()
+_SIZE: Final = SIZE_HEADER.encode()
+_VALUE: Final = VALUE_HEADER.encode()
+
+
+class Refusal(Exception):
+    def __init__(self, status: int, cause: str) -> None:
+        super().__init__(cause)
+        self.status = status
+        self.cause = cause
+
+
+class Request:
+    def __init__(self, method: bytes, target: bytes, version: str, keep_alive: bool) -> None:
+        self.method = method
+        self.target = target
+        self.version = version
+        self.keep_alive = keep_alive
+        self.start = b""  # the request line and the fields, without the blank line
+        self.has_host = True
+        self.has_body = False
+        self.chunked = False
+        self.expects_continue = False
+        self.upgrade = False
+        self.size = -1.0  # not given
+        self.value = 1.0
+
+    def prepare(self, head: Head, wants_upgrade: bool, options: Options) -> None:
+        """Raises Refusal if the request must not reach a backend."""
+        held = head.held
+        host = held.get(b"host")
+        self.chunked = head.is_chunked()
+        if self.version != "1.1" and self.version != "1.0":
+            raise Refusal(505, "use HTTP/1.1 or HTTP/1.0")
+        if self.method == b"CONNECT":
+            raise Refusal(501, "this is a reverse proxy, which does not CONNECT")
+        if (host is None and self.version == "1.1") or (host is not None and b"," in host):
+            raise Refusal(400, "send exactly one Host header")
+        if b"transfer-encoding" in held and (not self.chunked or self.version == "1.0"):
+            raise Refusal(400, "Transfer-Encoding needs HTTP/1.1 and must end in chunked")
+        if _is_reserved(self.target):
+            raise Refusal(403, f"paths under /{RESERVED_NAME} are not proxied")
+        length = held.get(b"content-length")
+        self.has_body = self.chunked or (length is not None and int(length) > 0)
+
+        head.drop_connection_options()
+        head.put_framing()
+        expect = held.get(b"expect")
+        if expect is not None:
+            # We answer it ourselves, since a backend that ignores it would stall the client.
+            self.expects_continue = expect.lower() == b"100-continue" and self.version == "1.1"
+        if wants_upgrade:
+            self._offer_upgrade(head)
+        if options.job_headers:
+            self.size = _take_amount(head, options.size_header, _SIZE, self.size)
+            self.value = _take_amount(head, options.value_header, _VALUE, self.value)
+        self.has_host = host is not None
+        host_line = b"" if host is None else b"Host: " + host + b"\r\n"
+        self.start = b"".join(
+            [self.method, b" ", self.target, b" HTTP/1.1\r\n", host_line, head.fields()]
+        )
+
+    def _offer_upgrade(self, head: Head) -> None:
+        protocols = head.held.get(b"upgrade", b"")
+        # HTTP inside a tunnel would pass our checks unseen, so such an upgrade is declined here.
+        names = protocols.lower()
+        carries_http = b"h2" in names or b"http" in names or b"tls" in names
+        if self.version == "1.1" and not self.has_body and not carries_http:
+            self.upgrade = True
+            head.put(b"Connection", b"Upgrade")
+            head.put(b"Upgrade", protocols)
+
+
+def _is_reserved(target: bytes) -> bool:
+    """True for any path with the reserved name in it, which leaves no spelling to get past."""
+    if b"_" not in target and b"%" not in target:
+        return False
+    path = target.split(b"?", 1)[0]
+    for _ in range(3):  # a backend behind another proxy may decode more than once
+        path = unquote_to_bytes(path)
+    return b"/" + _RESERVED in path.lower().replace(b"\\", b"/")
+
+
+def _take_amount(head: Head, header: bytes, relay_as: bytes, default: float) -> float:
+    text = head.held.get(header)
+    if text is None:
+        return default
+    try:
+        amount = parse_amount(text)
+    except ValueError:
+        raise Refusal(
+            400, f"{header.decode()} must be a number from 0 to {LARGEST_AMOUNT:g}"
+        ) from None
+    head.put(relay_as, text)
+    return amount
+
+
+REQUEST_WITHHELD: Final = HOP_BY_HOP | frozenset(
+    [b"host", b"expect", b"lagwise-job", b"lagwise-size", b"lagwise-value"]
+)

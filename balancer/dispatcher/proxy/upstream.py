@@ -1,0 +1,212 @@
+"""One connection to a backend: parses its responses, one request at a time."""
+
+import asyncio
+from typing import TYPE_CHECKING, Any, cast
+
+from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
+
+from balancer.dispatcher.proxy.backend import Backend
+from balancer.dispatcher.proxy.head import HOP_BY_HOP, Head
+from balancer.dispatcher.proxy.options import Options
+
+if TYPE_CHECKING:
+    from balancer.dispatcher.proxy.exchange import Exchange
+
+
+class Upstream:
+    """Invariant: it serves one exchange, or is in its backend's idle list, or is closed."""
+
+    def __init__(self, backend: Backend, options: Options) -> None:
+        self.backend = backend
+        self.options = options
+        self.transport: Any = None
+        self.parser = HttpResponseParser(self)
+        self.exchange: Exchange | None = None
+        self.head: Head | None = None  # the header or trailer section being parsed
+        self.reason = b""
+        self.unparsed = 0
+        self.served = 0
+        self.heard = False  # any of this response
+        self.in_body = False
+        self.ends_at_close = False
+        self.complete = False
+        self.reusable = True
+        self.tunnel = False
+        self.fault = ""
+        self.reading = True
+        self.writable = True
+
+    # for the exchange
+
+    def begin(self, exchange: "Exchange") -> None:
+        self.exchange = exchange
+        self.head = None
+        self.heard = self.in_body = self.ends_at_close = self.complete = False
+
+    def write(self, data: bytes) -> None:
+        if not self.transport.is_closing():
+            self.transport.write(data)
+
+    def read(self, wanted: bool) -> None:
+        if wanted != self.reading and not self.transport.is_closing():
+            self.reading = wanted
+            if wanted:
+                self.transport.resume_reading()
+            else:
+                self.transport.pause_reading()
+
+    def end(self, reusable: bool) -> None:
+        self.exchange = None
+        self.served += 1
+        if reusable and self.writable and not self.transport.is_closing():
+            self.read(True)
+            self.backend.idle.append(self)
+        else:
+            self.transport.abort()
+
+    # asyncio's callbacks
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.transport = transport
+
+    def data_received(self, data: bytes) -> None:
+        exchange = self.exchange
+        if exchange is None:  # nobody asked
+            self._leave_pool()
+            self.transport.abort()
+            return
+        self.heard = True
+        if self.tunnel:
+            exchange.relay(data)
+        else:
+            self._parse(exchange, data)
+        if self.fault:
+            exchange.upstream_failed(self.fault, False)
+        elif self.complete:
+            exchange.complete(self.head, self.reusable)
+        else:
+            exchange.flush()
+            if self.tunnel:
+                exchange.client.advance()
+
+    def eof_received(self) -> bool:
+        self._closed(clean=True)
+        return False
+
+    def connection_lost(self, error: Exception | None) -> None:
+        self._closed(clean=False)
+        self.parser = cast(Any, None)  # it refers back to us
+
+    def pause_writing(self) -> None:
+        self.writable = False
+
+    def resume_writing(self) -> None:
+        self.writable = True
+        if self.exchange is not None:
+            self.exchange.client.advance()
+
+    # httptools' callbacks
+
+    def on_message_begin(self) -> None:
+        if self.complete:
+            self.reusable = False
+        else:
+            self.head = Head(HOP_BY_HOP)
+            self.reason = b""
+
+    def on_status(self, piece: bytes) -> None:
+        self.reason += piece
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        if not self.complete:
+            if self.head is None:
+                self.head = Head(HOP_BY_HOP)
+            self.head.add(name, value)
+
+    def on_headers_complete(self) -> None:
+        exchange = self.exchange
+        if exchange is None or self.complete or self.fault:
+            return
+        head, self.head = cast(Head, self.head), None
+        self.unparsed = 0
+        status: int = self.parser.get_status_code()
+        status_line = b"HTTP/1.1 %d %b\r\n" % (status, self.reason)
+        head.drop_connection_options()
+        if head.size > self.options.max_header_bytes:
+            self.fault = "the response's headers are too large"
+        elif status >= 200:
+            self._final_response(exchange, status, status_line, head)
+        elif status == 101 and exchange.request.upgrade and self.parser.should_upgrade():
+            self.tunnel = self.ends_at_close = True
+            exchange.switch_protocols(status_line, head)
+        elif status > 101:
+            exchange.interim(status_line, head)
+        elif status != 100:  # the client has had its 100 from us
+            self.fault = f"status {status} makes no sense here"
+
+    def on_body(self, data: bytes) -> None:
+        self.unparsed = 0
+        if self.complete:
+            self.reusable = False
+        elif self.in_body and self.exchange is not None:
+            self.exchange.relay(data)
+
+    def on_message_complete(self) -> None:
+        self.unparsed = 0
+        if self.in_body:
+            self.complete = True
+
+    def _final_response(
+        self, exchange: "Exchange", status: int, status_line: bytes, head: Head
+    ) -> None:
+        self.reusable = self.parser.should_keep_alive()
+        has_body = exchange.request.method != b"HEAD" and status != 204 and status != 304
+        if has_body:
+            self.in_body = True
+            self.ends_at_close = b"content-length" not in head.held and not head.is_chunked()
+        else:
+            self.complete = True
+        exchange.respond(status, status_line, head, has_body)
+
+    def _parse(self, exchange: "Exchange", data: bytes) -> None:
+        self.unparsed += len(data)
+        try:
+            self.parser.feed_data(data)
+        except HttpParserUpgrade as upgrade:
+            if self.tunnel:
+                exchange.relay(data[upgrade.args[0] :])
+        except HttpParserError:
+            self.reusable = False
+            if not self.complete:
+                self.fault = "the response is not valid HTTP/1.1"
+        if self.complete and not self.in_body:
+            self.parser = HttpResponseParser(self)  # the old one cannot be told that no body comes
+        elif self.unparsed > self.options.max_header_bytes and not self.complete:
+            self.fault = "the response's headers are too large"
+
+    def _closed(self, clean: bool) -> None:
+        exchange = self.exchange
+        if exchange is None:
+            self._leave_pool()
+        elif self.ends_at_close and clean:
+            exchange.complete(None, False)
+        else:
+            self.exchange = None
+            when = "in the middle of its response" if self.heard else "without a response"
+            exchange.upstream_failed(
+                f"the backend closed {when}", self.served > 0 and not self.heard
+            )
+
+    def _leave_pool(self) -> None:
+        if self in self.backend.idle:
+            self.backend.idle.remove(self)
+
+
+async def connect(backend: Backend, options: Options) -> Upstream:
+    upstream = Upstream(backend, options)
+    address = backend.address
+    async with asyncio.timeout(options.connect_timeout):
+        await asyncio.get_running_loop().create_connection(
+            lambda: cast(asyncio.Protocol, upstream), address.host, address.port
+        )
+    return upstream

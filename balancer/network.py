@@ -1,0 +1,65 @@
+"""Addresses, and listening on them."""
+
+import contextlib
+import resource
+import socket
+from dataclasses import dataclass
+from typing import Self
+from urllib.parse import urlsplit
+
+from balancer.errors import InputError, RunError
+
+BACKLOG = 4096
+
+
+@dataclass(frozen=True)
+class Address:
+    host: str
+    port: int
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """From HOST:PORT. With no host it is loopback, and port 0 asks for a free one."""
+        host, _, port = text.rpartition(":")
+        if not port.isdecimal() or int(port) > 65535 or "/" in host:
+            raise InputError(f"{text!r} is not an address; write HOST:PORT, as in 127.0.0.1:8080")
+        return cls(host.strip("[]") or "127.0.0.1", int(port))
+
+    @classmethod
+    def from_url(cls, url: str) -> Self:
+        with contextlib.suppress(ValueError):
+            parts = urlsplit(url)
+            extras = parts.path.strip("/") or parts.query or parts.fragment or parts.username
+            if parts.scheme == "http" and parts.hostname and not extras:
+                parts.hostname.encode("idna")  # refuses what no resolver would take
+                return cls(parts.hostname, parts.port or 80)
+        raise InputError(f"{url!r} is not a server's URL; write http://HOST:PORT, with no path")
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def url(self) -> str:
+        return f"http://{self}"
+
+
+def listen(address: Address) -> tuple[socket.socket, Address]:
+    """A listening socket, and the address that it got."""
+    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+    try:
+        listener = socket.create_server(
+            (address.host, address.port), family=family, backlog=BACKLOG
+        )
+    except (OSError, OverflowError, TypeError) as error:
+        cause = str(getattr(error, "strerror", None) or error).partition(" (while")[0]
+        raise RunError(f"cannot listen on {address}: {cause}; choose another address") from None
+    return listener, Address(address.host, listener.getsockname()[1])
+
+
+def allow_many_sockets() -> None:
+    """Each request in flight holds a socket, and the usual soft limit is only 256 or 1,024."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    for wanted in (hard, 10_240):  # macOS refuses its own hard limit
+        with contextlib.suppress(ValueError, OSError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
+            return

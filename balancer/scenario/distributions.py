@@ -1,0 +1,168 @@
+"""Distributions and delays, as a scenario writes them."""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
+
+from balancer.errors import suggest
+from balancer.model import distributions as model
+from balancer.scenario.fields import NonNegative, Number, Positive, Table, Whole, seconds
+
+
+class Spec(Table):
+    dist: str
+
+    def build(self) -> model.Distribution:
+        raise NotImplementedError
+
+
+class Constant(Spec):
+    value: NonNegative = 1.0
+
+    def build(self) -> model.Distribution:
+        return model.Constant(self.value)
+
+
+class Exponential(Spec):
+    mean: Positive = 1.0
+
+    def build(self) -> model.Distribution:
+        return model.Exponential(self.mean)
+
+
+class _Bounded(Spec):
+    low: NonNegative
+    high: Positive
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.low >= self.high:
+            raise ValueError(f"low ({self.low:g}) must be below high ({self.high:g})")
+        return self
+
+
+class Uniform(_Bounded):
+    def build(self) -> model.Distribution:
+        return model.Uniform(self.low, self.high)
+
+
+class Pareto(_Bounded):
+    low: Positive
+    alpha: Annotated[Number, Field(ge=0.01, le=100)]
+
+    def build(self) -> model.Distribution:
+        return model.Pareto(self.low, self.high, self.alpha)
+
+
+class Discrete(Spec):
+    values: list[NonNegative]
+    probs: list[NonNegative]
+
+    @model_validator(mode="after")
+    def _matching(self) -> Self:
+        if len(self.values) != len(self.probs):
+            raise ValueError(
+                f"{len(self.values)} values but {len(self.probs)} probs; give one each"
+            )
+        if abs(sum(self.probs) - 1) > 1e-3:  # allows thirds written as 0.3333
+            raise ValueError(f"probs must sum to 1, not {sum(self.probs):g}")
+        return self
+
+    def build(self) -> model.Distribution:
+        total = math.fsum(self.probs)
+        return model.Discrete(self.values, [prob / total for prob in self.probs])
+
+
+class Weibull(Spec):
+    shape: Annotated[Number, Field(ge=0.05, le=1000)]
+    mean: Positive = 1.0
+
+    def build(self) -> model.Distribution:
+        return model.Weibull(self.shape, self.mean)
+
+
+class Lognormal(Spec):
+    sigma: Annotated[Number, Field(ge=0, le=5)]
+    mean: Positive = 1.0
+
+    def build(self) -> model.Distribution:
+        return model.Lognormal(self.mean, self.sigma)
+
+
+class Erlang(Spec):
+    shape: Annotated[Whole, Field(ge=1, le=1000)]
+    mean: Positive = 1.0
+
+    def build(self) -> model.Distribution:
+        return model.Erlang(self.shape, self.mean)
+
+
+class SharpBimodal(Spec):
+    """SBD(p) of Doroudi, Hyytiä and Harchol-Balter: mean 1, nearly all of it in rare draws."""
+
+    p: Annotated[Number, Field(ge=0.5, lt=1)]
+
+    def build(self) -> model.Distribution:
+        odds = self.p / (1 - self.p)
+        return model.Discrete([1 / odds, odds], [self.p, 1 - self.p])
+
+
+SPECS: dict[str, type[Spec]] = {
+    "constant": Constant,
+    "exponential": Exponential,
+    "uniform": Uniform,
+    "discrete": Discrete,
+    "pareto": Pareto,
+    "weibull": Weibull,
+    "lognormal": Lognormal,
+    "erlang": Erlang,
+    "sharp-bimodal": SharpBimodal,
+}
+
+
+class Never(Spec):
+    """The delay of an acknowledgement that never comes."""
+
+    dist: Literal["never"] = "never"
+
+
+def parse(given: Any, usual: str | None = None) -> Spec:
+    """A table names its distribution, or means the `usual` one. A bare number is a constant."""
+    if isinstance(given, Spec):
+        return given
+    if isinstance(given, str) and given in SPECS:
+        given = {"dist": given}
+    if not isinstance(given, dict):
+        given = {"dist": "constant", "value": given}
+    name = given.get("dist", usual)
+    if name is None:
+        raise ValueError(f"dist is missing; {suggest('', SPECS)}")
+    if not isinstance(name, str) or name not in SPECS:
+        raise ValueError(f"unknown dist {name!r}; {suggest(str(name), SPECS)}")
+    return SPECS[name].model_validate({**given, "dist": name})
+
+
+def parse_delay(given: Any) -> Spec:
+    if isinstance(given, Spec):
+        return given
+    if given in (math.inf, "inf", "infinite", "infinity", {"dist": "never"}):
+        return Never()
+    if isinstance(given, dict):
+        return parse({key: seconds(value) for key, value in given.items()})
+    try:
+        return parse(seconds(given))
+    except ValueError:
+        raise ValueError(
+            f'must be seconds (0.04), a duration ("40ms"), "inf" or a distribution, not {given!r}'
+        ) from None
+
+
+def build_delay(delay: Spec) -> model.Distribution | None:
+    return None if isinstance(delay, Never) else delay.build()
+
+
+NO_DELAY = Constant(dist="constant", value=0)
+Size = Annotated[SerializeAsAny[Spec], BeforeValidator(lambda given: parse(given, "exponential"))]
+Value = Annotated[SerializeAsAny[Spec], BeforeValidator(lambda given: parse(given, "constant"))]
+Delay = Annotated[SerializeAsAny[Spec], BeforeValidator(parse_delay)]

@@ -1,0 +1,153 @@
+"""The scenario file. docs/scenario.md describes every key."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    field_validator,
+    model_validator,
+)
+
+from balancer.errors import suggest
+from balancer.model.stations import STATIONS
+from balancer.network import Address
+from balancer.scenario.distributions import NO_DELAY, Constant, Delay, Exponential, Size, Value
+from balancer.scenario.fields import NonNegative, Positive, Table, Whole
+
+FORMAT = 1
+MOST_SERVERS = 100_000
+MOST_INITIAL_JOBS = 10_000
+TRAFFIC_KEYS = ("load", "rate", "trace")
+
+
+def _known_discipline(name: str) -> str:
+    if name.lower() not in STATIONS:
+        raise ValueError(f"unknown discipline {name!r}; {suggest(name, STATIONS)}")
+    return name.lower()
+
+
+def split_names(given: Any) -> Any:
+    """Turns "a, b" into ["a", "b"]."""
+    if isinstance(given, str):
+        return list(dict.fromkeys(name.strip() for name in given.split(",") if name.strip()))
+    return given
+
+
+def _short_for(key: str) -> BeforeValidator:
+    """Lets a table with one main key be written as just that key's value."""
+    return BeforeValidator(lambda given: {key: given} if isinstance(given, str | list) else given)
+
+
+Discipline = Annotated[str, AfterValidator(_known_discipline)]
+
+
+class PolicyTable(Table):
+    model_config = ConfigDict(extra="allow")  # the other keys are the policy's parameters
+
+    name: Annotated[list[str], BeforeValidator(split_names), Field(min_length=1)] = Field(default=["jsq-0"])
+
+
+class Servers(Table):
+    rate: Positive
+    count: Annotated[Whole, Field(ge=1, le=MOST_SERVERS)] = 1
+    discipline: Discipline = "fcfs"
+    fee: NonNegative = 0.0
+    initial_jobs: Annotated[Whole, Field(ge=0, le=MOST_INITIAL_JOBS)] = 0
+    url: str | None = None
+
+    @model_validator(mode="after")
+    def _one_url_one_server(self) -> Self:
+        if self.url is not None:
+            Address.from_url(self.url)
+            if self.count != 1:
+                raise ValueError("a url names one server; give each its own [[servers]] table")
+        return self
+
+
+class Feedback(Table):
+    source: Literal["ack", "response"] = "ack"
+    delay: Delay = NO_DELAY
+    measure: bool | None = None
+
+    @model_validator(mode="after")
+    def _only_acks_are_delayed(self) -> Self:
+        if self.source == "response" and self.delay != NO_DELAY:
+            raise ValueError('only acks are delayed; set delay = 0, or source = "ack"')
+        return self
+
+
+class Trace(Table):
+    path: str
+    time: str | None = None
+    size: str | None = None
+    value: str | None = None
+    speed: Positive = 1.0
+    unit: Literal["s", "ms", "us", "ns", "min", "h"] | None = None
+    decimal: Literal[".", ","] | None = None
+    time_format: str | None = None
+
+
+class Workload(Table):
+    load: Positive | None = None
+    rate: Positive | None = None
+    trace: Annotated[Trace | None, _short_for("path")] = None
+    size: Size = Exponential(dist="exponential")
+    value: Value = Constant(dist="constant")
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        given = [key for key in TRAFFIC_KEYS if getattr(self, key) is not None]
+        if len(given) > 1:
+            raise ValueError(f"{' and '.join(given)} both set the traffic; keep one")
+        if self.size.build().mean == 0:
+            raise ValueError("every size is 0; give size a positive mean")
+        return self
+
+
+class Dispatchers(Table):
+    count: Whole = 1
+
+    @field_validator("count")
+    @classmethod
+    def _just_one(cls, count: int) -> int:
+        if count != 1:
+            raise ValueError("this version runs one dispatcher; set count = 1")
+        return count
+
+
+class Scenario(Table):
+    format: Whole = FORMAT
+    policy: Annotated[PolicyTable, _short_for("name")] = PolicyTable()
+    servers: Annotated[
+        list[Servers], BeforeValidator(lambda given: [given] if isinstance(given, dict) else given)
+    ]
+    feedback: Feedback = Feedback()
+    workload: Workload = Workload()
+    dispatcher: Dispatchers = Dispatchers()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_format(cls, given: Any) -> Any:
+        # Checked first, since a newer format may well have keys that this one lacks.
+        if isinstance(given, dict) and given.get("format", FORMAT) != FORMAT:
+            raise ValueError(
+                f"format {given['format']!r} is not one that this version reads; "
+                f"upgrade Lagwise, or write format = {FORMAT}"
+            )
+        return given
+
+    @field_validator("servers")
+    @classmethod
+    def _pool_size(cls, servers: list[Servers]) -> list[Servers]:
+        count = sum(group.count for group in servers)
+        if not 1 <= count <= MOST_SERVERS:
+            raise ValueError(f"give from 1 to {MOST_SERVERS:,} servers, not {count:,}")
+        return servers
+
+    @property
+    def pool(self) -> list[Servers]:
+        """One entry for each server, in the order of their numbers."""
+        return [group for group in self.servers for _ in range(group.count)]

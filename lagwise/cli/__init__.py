@@ -1,0 +1,69 @@
+"""The `lagwise` command. Each command imports what it needs only when it runs."""
+
+import io
+import os
+import signal
+import sys
+from importlib import metadata
+from typing import Annotated, NoReturn
+
+import typer
+
+from balancer.errors import InputError, RunError
+from lagwise.cli import experiments, inspection, services
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (
+    experiments.compare,
+    experiments.simulate,
+    experiments.theory,
+    services.serve,
+    services.worker,
+    services.up,
+    experiments.load,
+    inspection.replay,
+    inspection.policies,
+):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        from balancer.compiled import is_compiled
+
+        core = "compiled" if is_compiled() else "interpreted"
+        print(f"lagwise {metadata.version('lagwise')} ({core})")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """An HTTP load balancer that routes well on late and partial information."""
+
+
+def _terminate(signal_number: int, _frame: object) -> NoReturn:
+    raise SystemExit(128 + signal_number)  # unwinds, so children and scratch files are cleared
+
+
+def main() -> None:
+    signal.signal(signal.SIGTERM, _terminate)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a terminal without "±" still gets its table
+    try:
+        app(prog_name="lagwise")
+    except (InputError, RunError) as error:
+        if os.environ.get("LAGWISE_DEBUG"):
+            raise
+        line = "".join(letter if letter.isprintable() else " " for letter in str(error))
+        print(f"error: {line}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,187 @@
+"""The commands that give results."""
+
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+from urllib.parse import urlsplit
+
+from typer import Argument, Option
+
+from balancer.errors import InputError, RunError
+from lagwise.cli import options
+
+if TYPE_CHECKING:
+    from lagwise.experiments.results import Results
+    from lagwise.study import Study
+
+
+@contextmanager
+def _studying(
+    file: Path, settings: list[str] | None, policy: str | None, seed: int
+) -> Iterator["Study"]:
+    from balancer.scenario.reader import parse_settings
+    from lagwise.study import open_study
+
+    with redirect_stdout(sys.stderr):  # a policy's prints stay out of the results
+        study = open_study(file, parse_settings(settings or []), policy, seed)
+        study.require_traffic()
+        yield study
+
+
+def _show(results: "Results", as_json: bool) -> None:
+    from lagwise.report.terminal import print_results
+
+    options.say_if_interpreted()
+    if as_json:
+        print(results.to_json())
+    else:
+        print_results(results)
+    sys.stdout.flush()
+    for warning in results.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+
+
+def compare(
+    file: Annotated[
+        Path | None, Argument(metavar="[FILE]", help="A scenario. [default: the bundled demo]")
+    ] = None,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="[default: a new folder in lagwise-results]")
+    ] = None,
+    force: Annotated[bool, Option("--force", help="Replace results that are in DIR.")] = False,
+    policy: options.Policies = None,
+    jobs: options.Jobs = None,
+    sim_jobs: Annotated[
+        int | None,
+        Option(
+            min=1, max=10**12, metavar="N", help="Jobs of the long simulation. [default: 1000000]"
+        ),
+    ] = None,
+    warmup: options.Warmup = None,
+    seed: options.Seed = 1,
+    settings: options.Settings = None,
+    speedup: Annotated[
+        float | None,
+        Option(
+            callback=options.positive,
+            metavar="X",
+            help="Scenario seconds in one real second. [default: so that a job takes 20 ms]",
+        ),
+    ] = None,
+    work: options.Work = options.WorkKind.TIMED,
+    as_json: options.Json = False,
+) -> None:
+    """Theory, simulation and a live run, side by side.
+
+    --jobs sets the live run, which by default takes about 18 s for each policy.
+    """
+    from lagwise.experiments import compare as experiment
+    from lagwise.experiments.live import live_span, usual_speedup
+    from lagwise.experiments.simulation import USUAL_JOBS
+    from lagwise.progress import Progress
+    from lagwise.report import files
+    from lagwise.study import DEMO
+
+    with tempfile.TemporaryDirectory(prefix="lagwise-") as scratch:
+        with _studying(file or DEMO, settings, policy, seed) as study:
+            speedup = speedup or usual_speedup(study)
+            plan = experiment.Plan(
+                simulated=study.span(sim_jobs, warmup, USUAL_JOBS),
+                live=live_span(study, jobs, warmup, speedup),
+                speedup=speedup,
+                work=work.value,
+            )
+            experiment.check_comparable(study, plan.work)
+            out = out or files.usual_folder()
+            files.check_folder(out, force)
+            comparison = experiment.compare(study, plan, Path(scratch), Progress())
+        try:
+            out = files.write_files(comparison, out, force)
+        finally:  # a full disk does not cost the figures too
+            _show(comparison.results, as_json)
+    print(f"Report: {out / 'report.html'}", file=sys.stderr if as_json else sys.stdout)
+    if comparison.failure:
+        raise comparison.failure
+
+
+def simulate(
+    file: options.File,
+    policy: options.Policies = None,
+    jobs: options.Jobs = None,
+    warmup: options.Warmup = None,
+    seed: options.Seed = 1,
+    settings: options.Settings = None,
+    as_json: options.Json = False,
+) -> None:
+    """Simulate policies on the same jobs: a million, or a whole trace."""
+    from lagwise.experiments import simulation
+    from lagwise.progress import Progress
+
+    with _studying(file, settings, policy, seed) as study:
+        span = study.span(jobs, warmup, simulation.USUAL_JOBS)
+        results = simulation.simulate(study, span, Progress())
+    _show(results, as_json)
+
+
+def theory(
+    file: options.File,
+    policy: options.Policies = None,
+    jobs: Annotated[int | None, Option(hidden=True)] = None,
+    warmup: Annotated[int | None, Option(hidden=True)] = None,
+    seed: Annotated[int, Option(hidden=True)] = 1,
+    settings: options.Settings = None,
+    as_json: options.Json = False,
+) -> None:
+    """Exact means where a formula holds, and lower bounds elsewhere."""
+    # The hidden options change nothing here. They let one command line serve all three answers.
+    from lagwise.experiments import theory as experiment
+
+    with _studying(file, settings, policy, seed) as study:
+        results = experiment.theory(study)
+    _show(results, as_json)
+
+
+def load(
+    file: options.File,
+    target: Annotated[str, Option(metavar="URL", help="Where to send the requests.")],
+    policy: Annotated[
+        str | None, Option(metavar="NAME", help="The target's policy, to label the results.")
+    ] = None,
+    jobs: options.Jobs = None,
+    warmup: options.Warmup = None,
+    seed: options.Seed = 1,
+    settings: options.Settings = None,
+    speedup: options.Speedup = 1.0,
+    timeout: Annotated[
+        float, Option(callback=options.positive, metavar="SECONDS", help="For each request.")
+    ] = 60.0,
+    as_json: options.Json = False,
+) -> None:
+    """Send a scenario's jobs open-loop: about 18 s of them, or a whole trace."""
+    from balancer.network import Address
+    from lagwise.experiments import live
+    from lagwise.experiments.simulation import new_results
+    from lagwise.progress import Progress
+
+    try:
+        parts = urlsplit(target)
+        Address.from_url(f"{parts.scheme.removesuffix('s')}://{parts.netloc}")
+    except ValueError:
+        raise InputError(
+            f"--target {target!r}: write a URL, as in http://127.0.0.1:8080/"
+        ) from None
+    with _studying(file, settings, policy, seed) as study:
+        if study.workload.recording:
+            span = live.checked_span(study.span(jobs, warmup, 0))
+        else:
+            span = live.live_span(study, jobs, warmup, speedup)
+        label = study.policies[0].name if len(study.policies) == 1 else "unknown"
+        run = live.run_load(study, label, target, span, speedup, timeout, Progress())
+    results = new_results(study)
+    results.speedup, results.results, results.warnings = speedup, [run.row], run.warnings
+    _show(results, as_json)
+    if not run.row.jobs:
+        raise RunError(f"{target}: no request succeeded ({run.outcomes[-1].error})")

@@ -1,0 +1,74 @@
+"""The commands that look at policies."""
+
+import sys
+from contextlib import redirect_stdout
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from balancer.errors import RunError
+from lagwise.cli import options
+
+
+def replay(
+    file: Annotated[Path, Argument(metavar="FILE", help="A journal from `serve --journal`.")],
+    policy: Annotated[
+        str | None, Option(metavar="NAME", help="See how often another policy would agree.")
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Feed a journal to its policy offline, and count the decisions that match."""
+    from balancer.dispatcher.replay import replay as replay_journal
+    from lagwise.experiments.results import as_json as dump
+    from lagwise.study import look_for_policies_in
+
+    look_for_policies_in(file.parent)
+    with redirect_stdout(sys.stderr):
+        result = replay_journal(file, policy)
+    if as_json:
+        print(dump(asdict(result)))
+    else:
+        print(f"{result.policy}: {result.matches} of {result.decisions} decisions match")
+    if not result.complete:
+        print(
+            "warning: the journal has no end: its dispatcher runs, or was killed", file=sys.stderr
+        )
+    if policy is None and result.first_mismatch_line:
+        raise RunError(
+            f"{file}: the first decision that differs is on line {result.first_mismatch_line}"
+        )
+
+
+def policies(
+    policy: Annotated[
+        str | None, Option(metavar="A,B", help="Describe only these: names or module:Class.")
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """List the policies, and what each must know."""
+    from balancer.policies.registry import BUILT_IN, look_up
+    from balancer.scenario.schema import split_names
+    from lagwise.experiments.results import as_json as dump
+    from lagwise.report.tables import Table
+    from lagwise.report.terminal import print_table
+    from lagwise.study import look_for_policies_in
+
+    look_for_policies_in(Path())
+    with redirect_stdout(sys.stderr):
+        entries = {name: look_up(name) for name in split_names(policy) or BUILT_IN}
+    if as_json:
+        keys = ("rule", "must_know", "estimate", "parameters")
+        listed = [
+            {"name": name, **{key: getattr(entry, key) for key in keys}}
+            for name, entry in entries.items()
+        ]
+        print(dump({"policies": listed}))
+        return
+    rows = [
+        [name, entry.rule, entry.must_know, ", ".join(entry.parameters or ["any"])]
+        for name, entry in entries.items()
+    ]
+    print_table(Table("Policies", ["name", "rule", "must know", "parameters"], rows, labels=4))
+    print("Your own class runs as --policy module:Class.")

@@ -1,0 +1,69 @@
+"""The options that several commands share."""
+
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, BadParameter, Option
+
+from balancer.compiled import why_interpreted
+
+
+class WorkKind(StrEnum):
+    TIMED = "timed"
+    CPU = "cpu"
+
+
+def positive(number: float | None) -> float | None:
+    if number is not None and not 1e-6 <= number <= 1e9:  # NaN fails this too
+        raise BadParameter("must be from 1e-6 to 1e9")
+    return number
+
+
+File = Annotated[Path, Argument(metavar="FILE", help="A scenario.", show_default=False)]
+Policies = Annotated[
+    str | None,
+    Option(
+        "--policy", metavar="A,B", help="Policies in place of the file's: names or module:Class."
+    ),
+]
+Policy = Annotated[
+    str | None,
+    Option("--policy", metavar="NAME", help="A name from `lagwise policies`, or module:Class."),
+]
+Jobs = Annotated[
+    int | None, Option(min=1, max=10**12, metavar="N", help="Jobs that count, after the warm-up.")
+]
+Warmup = Annotated[
+    int | None,
+    Option(
+        min=0,
+        max=10**12,
+        metavar="N",
+        help="Jobs run first and left out. [default: a tenth of --jobs; none of a trace]",
+    ),
+]
+Seed = Annotated[int, Option(metavar="N", help="Fixes the jobs and every random choice.")]
+Settings = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Change the scenario, as in workload.load=0.9."),
+]
+Json = Annotated[bool, Option("--json", help="Print one JSON object and nothing else.")]
+Speedup = Annotated[
+    float, Option(callback=positive, metavar="X", help="Scenario seconds in one real second.")
+]
+Work = Annotated[WorkKind, Option(help="Wait out each job's time, or burn CPU for it.")]
+Listen = Annotated[str, Option(metavar="HOST:PORT", help="Where requests come in; port 0 is any.")]
+Admin = Annotated[str, Option(metavar="HOST:PORT", help="Where /metrics is served; port 0 is any.")]
+Journal = Annotated[
+    Path | None, Option(metavar="FILE", help="Record what the policy sees and chooses, for replay.")
+]
+
+
+def say_if_interpreted() -> None:
+    if reason := why_interpreted():
+        print(
+            f"note: the core runs interpreted, slower but with the same results: {reason}",
+            file=sys.stderr,
+        )

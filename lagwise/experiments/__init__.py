@@ -1,0 +1,1 @@
+"""The three answers to a scenario, and their comparison."""

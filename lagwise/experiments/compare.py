@@ -1,0 +1,122 @@
+"""Theory, simulation and a live run of one study."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from balancer.dispatcher.replay import replay
+from balancer.errors import InputError, RunError
+from balancer.network import Address
+from balancer.policies.registry import PolicyChoice
+from balancer.simulator.tally import Tally
+from lagwise.experiments.live import LiveRun, run_load
+from lagwise.experiments.results import Results, Row, compare_policies, compare_runs
+from lagwise.experiments.simulation import run_policy, simulate
+from lagwise.experiments.theory import theory
+from lagwise.processes.stack import check_size, running_stack
+from lagwise.progress import Progress
+from lagwise.study import Span, Study
+from workers.server import Work
+
+ANY_PORT = Address("127.0.0.1", 0)
+
+
+@dataclass(frozen=True)
+class Plan:
+    simulated: Span
+    live: Span
+    speedup: float
+    work: Work
+
+
+@dataclass
+class Pair:
+    """One policy's live run, and the simulator on the very same jobs."""
+
+    live: LiveRun
+    paired: tuple[Row, Tally]
+    journal: Path
+
+
+@dataclass
+class Comparison:
+    title: str
+    plan: Plan
+    results: Results
+    pairs: dict[str, Pair] = field(default_factory=dict)
+    failure: RunError | None = None  # what came before it is still worth keeping
+
+
+def check_comparable(study: Study, work: Work) -> None:
+    if any(server.url for server in study.scenario.servers):
+        raise InputError(f"{study.origin}: servers.url: compare starts its own workers; remove url")
+    check_size(study, work)
+
+
+def compare(study: Study, plan: Plan, scratch: Path, progress: Progress) -> Comparison:
+    with progress.stage("theory", 1):
+        predicted = theory(study)
+    results = simulate(study, plan.simulated, progress)
+    results.results += predicted.results
+    results.notes += predicted.notes
+    results.speedup = plan.speedup
+    comparison = Comparison(Path(study.origin).name, plan, results)
+
+    for number, policy in enumerate(study.policies):
+        simulated = results.find(policy.name, "simulation")
+        if simulated and simulated.unstable:
+            results.notes.append(f"{policy.name} is unstable, so it was not run live.")
+            continue
+        try:
+            pair = _run_pair(study, policy, plan, scratch / f"{number}.jsonl", progress)
+        except RunError as error:
+            comparison.failure = error
+            results.warnings.append(f"{policy.name}: the live run failed: {error}")
+            break
+        comparison.pairs[policy.name] = pair
+        results.results += [pair.paired[0], pair.live.row]
+        results.warnings += pair.live.warnings
+        results.differences.append(compare_runs((pair.live.row, pair.live.tally), pair.paired))
+
+    results.differences += compare_policies(
+        [(pair.live.row, pair.live.tally) for pair in comparison.pairs.values()]
+    )
+    if study.workload.recording and plan.live.total < len(study.workload.recording.times):
+        results.notes.append(
+            f"The live and paired runs cover the first {plan.live.total:,} of the trace's "
+            f"{len(study.workload.recording.times):,} jobs; --jobs sets how many."
+        )
+    names = [policy.name for policy in study.policies]
+    sources = ["theory", "simulation", "paired", "live"]
+    results.results.sort(key=lambda row: (names.index(row.policy), sources.index(row.source)))
+    return comparison
+
+
+def _run_pair(
+    study: Study, policy: PolicyChoice, plan: Plan, journal: Path, progress: Progress
+) -> Pair:
+    paired = run_policy(study, policy, plan.live, "paired", progress)
+    patience = 30 + 5 * paired[1].histogram.most / plan.speedup
+    with running_stack(
+        study, policy, ANY_PORT, ANY_PORT, plan.speedup, plan.work, journal
+    ) as stack:
+        live = run_load(
+            study,
+            policy.name,
+            stack.proxy.url,
+            plan.live,
+            plan.speedup,
+            patience,
+            progress,
+            on_start=lambda: stack.preload(study.workload.initial_sizes(study.seed)),
+            on_done=stack.check,
+        )
+    if not live.row.jobs:
+        raise RunError("no request was answered")
+    replayed = replay(journal)
+    live.row.replay_decisions, live.row.replay_matches = replayed.decisions, replayed.matches
+    if replayed.matches < replayed.decisions:
+        live.warnings.append(
+            f"{policy.name}: replay matched only {replayed.matches} of {replayed.decisions} "
+            "decisions. A policy must take its time and randomness from the view."
+        )
+    return Pair(live, paired, journal)

@@ -1,0 +1,141 @@
+"""A study's jobs, sent over HTTP."""
+
+import gc
+import math
+import statistics
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import uvloop
+
+from balancer.errors import InputError
+from balancer.network import Address, allow_many_sockets
+from balancer.simulator.tally import Tally
+from lagwise.experiments.results import Row, measured_row
+from lagwise.progress import Progress
+from lagwise.study import Span, Study
+from loadgen.driver import Outcome, drive
+
+MOST_JOBS = 1_000_000
+USUAL_SECONDS = 16  # of counted jobs, for each policy
+WHOLE_TRACE_SECONDS = 60
+MEAN_SERVICE = 0.02  # real seconds: long against the network's overhead, short enough to wait for
+MOST_JOBS_PER_SECOND = 400
+
+
+@dataclass
+class LiveRun:
+    row: Row
+    tally: Tally
+    outcomes: list[Outcome]
+    warnings: list[str]
+
+
+def usual_speedup(study: Study) -> float:
+    system = study.system
+    speedup = 1 / statistics.fmean(system.service_rates) / MEAN_SERVICE
+    if system.arrival_rate:
+        speedup = min(speedup, MOST_JOBS_PER_SECOND / system.arrival_rate)
+    return max(1.0, float(f"{speedup:.3g}"))
+
+
+def live_span(study: Study, jobs: int | None, warmup: int | None, speedup: float) -> Span:
+    recording = study.workload.recording
+    if jobs is None and recording and recording.times[-1] > WHOLE_TRACE_SECONDS * speedup:
+        jobs = sum(time <= USUAL_SECONDS * speedup for time in recording.times)
+    usual = min(USUAL_SECONDS * study.system.arrival_rate * speedup, MOST_JOBS / 10)
+    return checked_span(study.span(jobs, warmup, max(10, round(usual))))
+
+
+def checked_span(span: Span) -> Span:
+    if span.total > MOST_JOBS:
+        raise InputError(f"a live run takes at most {MOST_JOBS:,} jobs with warm-up; lower --jobs")
+    return span
+
+
+def run_load(
+    study: Study,
+    policy: str,
+    target: str,
+    span: Span,
+    speedup: float,
+    patience: float,
+    progress: Progress,
+    on_start: Callable[[], None] = lambda: None,
+    on_done: Callable[[], None] = lambda: None,
+) -> LiveRun:
+    stream = study.workload.stream(study.seed)
+    jobs = [stream.next() for _ in range(span.total)]
+    allow_many_sockets()
+    gc.collect()
+    gc.freeze()  # a full collection over all that is loaded would make requests late
+    try:
+        with progress.stage(f"{policy}, live", span.total) as advance:
+
+            def done() -> None:
+                advance(1)
+                on_done()
+
+            on_start()
+            outcomes = uvloop.run(drive(jobs, target, speedup, patience, done))
+    except ExceptionGroup as errors:
+        raise errors.exceptions[0] from None
+    finally:
+        gc.unfreeze()
+    return _summarise(study, policy, span, speedup, outcomes)
+
+
+def _summarise(
+    study: Study, policy: str, span: Span, speedup: float, outcomes: list[Outcome]
+) -> LiveRun:
+    # Workers that we start are named by their numbers, and others by their addresses.
+    numbers = {
+        str(Address.from_url(server.url) if server.url else number): number
+        for number, server in enumerate(study.scenario.pool)
+    }
+    tally = Tally(study.system.rates, study.system.fees, span.warmup, span.jobs)
+    counted = outcomes[span.warmup :]
+    answered = [(outcome, outcome.response) for outcome in counted if outcome.response is not None]
+    for outcome, response in answered:
+        tally.record(outcome.job, numbers.get(outcome.server or "", -1), response)
+    knows_servers = all(outcome.server in numbers for outcome, _ in answered)
+
+    row = measured_row(policy, "live", tally, knows_servers)
+    row.errors = len(counted) - len(answered)
+    lateness = [outcome.lateness for outcome in counted]
+    row.mean_lateness, row.p99_lateness = statistics.fmean(lateness), _p99(lateness)
+    row.max_lateness = max(lateness)
+    if overheads := [outcome.overhead for outcome in counted if outcome.overhead is not None]:
+        row.mean_overhead, row.p99_overhead = statistics.fmean(overheads), _p99(overheads)
+
+    warnings = busy_warnings(row, speedup)
+    if failures := Counter(outcome.error for outcome in outcomes if outcome.error):
+        causes = ", ".join(f"{count} × {cause}" for cause, count in failures.most_common())
+        warnings.append(f"{policy}: requests failed and are left out of the means: {causes}.")
+    return LiveRun(row, tally, outcomes, warnings)
+
+
+def busy_warnings(row: Row, speedup: float) -> list[str]:
+    """Whether the machine's own delays are large enough to distort the run."""
+    if row.mean_response is None:
+        return []
+    signs = [
+        f"{what} was {1000 * time / speedup:.1f} ms, "
+        f"{time / row.mean_response:.0%} of the mean response"
+        for what, time, tolerable in (
+            ("the mean overhead", row.mean_overhead, 0.1),
+            ("the driver's p99 lateness", row.p99_lateness, 0.25),
+        )
+        if time is not None and time > tolerable * row.mean_response
+    ]
+    if not signs:
+        return []
+    return [
+        f"{row.policy}: the machine was too busy to trust this live run: {'; '.join(signs)}. "
+        "Stop other work, or lower --speedup."
+    ]
+
+
+def _p99(numbers: list[float]) -> float:
+    return sorted(numbers)[math.ceil(0.99 * len(numbers)) - 1]

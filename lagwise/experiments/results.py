@@ -1,0 +1,138 @@
+"""Results, in the form that `--json` prints. See docs/results.md."""
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from itertools import combinations
+from typing import Any, Literal
+
+from balancer.compiled import is_compiled
+from balancer.simulator.intervals import difference, mean_of
+from balancer.simulator.tally import Tally
+
+FORMAT = 1
+Source = Literal["theory", "simulation", "paired", "live"]
+
+
+@dataclass
+class Row:
+    """None means that the figure is not known. Times are in the scenario's seconds."""
+
+    policy: str
+    source: Source
+    jobs: int | None = None
+    errors: int = 0
+    unstable: bool = False
+    reason: str | None = None
+
+    mean_response: float | None = None
+    mean_response_ci95: float | None = None
+    p50_response: float | None = None
+    p90_response: float | None = None
+    p95_response: float | None = None
+    p99_response: float | None = None
+    p999_response: float | None = None
+    mean_wait: float | None = None
+    mean_wait_ci95: float | None = None
+    mean_weighted_response: float | None = None
+    mean_weighted_response_ci95: float | None = None
+    mean_cost: float | None = None
+    mean_cost_ci95: float | None = None
+    utilisation: list[float] | None = None
+    settled: bool | None = None
+    estimate_bias: float | None = None
+    estimate_spread: float | None = None
+
+    kind: str | None = None
+    method: str | None = None
+    truncation_error: float | None = None
+
+    mean_lateness: float | None = None
+    p99_lateness: float | None = None
+    max_lateness: float | None = None
+    mean_overhead: float | None = None
+    p99_overhead: float | None = None
+    replay_decisions: int | None = None
+    replay_matches: int | None = None
+
+
+@dataclass
+class Difference:
+    """The mean response of one run less that of another on the same jobs."""
+
+    policy: str
+    source: Source
+    other_policy: str
+    other_source: Source
+    mean_response: float
+    mean_response_ci95: float | None
+    within_noise: bool
+
+
+@dataclass
+class Results:
+    seed: int
+    scenario: dict[str, Any]
+    speedup: float | None = None
+    results: list[Row] = field(default_factory=list)
+    differences: list[Difference] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def find(self, policy: str, source: Source) -> Row | None:
+        rows = (row for row in self.results if (row.policy, row.source) == (policy, source))
+        return next(rows, None)
+
+    def to_json(self) -> str:
+        return as_json(asdict(self))
+
+
+def as_json(content: Mapping[str, Any]) -> str:
+    return json.dumps(
+        {"format": FORMAT, "compiled": is_compiled(), **content}, indent=1, default=str
+    )
+
+
+def measured_row(policy: str, source: Source, tally: Tally, knows_servers: bool = True) -> Row:
+    row = Row(policy, source, jobs=tally.counted())
+    if not row.jobs:
+        return row
+    response = mean_of(tally, "response")
+    row.mean_response, row.mean_response_ci95 = response.mean, response.half_width
+    row.settled = response.settled
+    weighted = mean_of(tally, "weighted_response")
+    row.mean_weighted_response, row.mean_weighted_response_ci95 = weighted.mean, weighted.half_width
+    row.p50_response, row.p90_response, row.p95_response, row.p99_response, row.p999_response = (
+        tally.histogram.quantile(share) for share in (0.5, 0.9, 0.95, 0.99, 0.999)
+    )
+    if knows_servers:
+        wait, cost = mean_of(tally, "wait"), mean_of(tally, "cost")
+        row.mean_wait, row.mean_wait_ci95 = wait.mean, wait.half_width
+        row.mean_cost, row.mean_cost_ci95 = cost.mean, cost.half_width
+        duration = tally.last_completion - tally.first_arrival
+        row.utilisation = [server.busy / duration if duration else 0.0 for server in tally.servers]
+    if tally.estimates:
+        row.estimate_bias = tally.estimate_error / tally.estimates
+        variance = tally.estimate_squared_error / tally.estimates - row.estimate_bias**2
+        row.estimate_spread = math.sqrt(max(0.0, variance))
+    return row
+
+
+def compare_runs(one: tuple[Row, Tally], other: tuple[Row, Tally]) -> Difference:
+    gap = difference(one[1], other[1])
+    return Difference(
+        one[0].policy,
+        one[0].source,
+        other[0].policy,
+        other[0].source,
+        gap.mean,
+        gap.half_width,
+        within_noise=gap.half_width is None or abs(gap.mean) <= gap.half_width,
+    )
+
+
+def compare_policies(runs: list[tuple[Row, Tally]]) -> list[Difference]:
+    """Every pair of the runs that have a mean."""
+    measured = [run for run in runs if run[0].mean_response is not None]
+    return [compare_runs(later, earlier) for earlier, later in combinations(measured, 2)]

@@ -1,0 +1,68 @@
+"""A study, simulated."""
+
+from balancer.policies.registry import PolicyChoice
+from balancer.scenario.distributions import build_delay
+from balancer.simulator.engine import Simulation
+from balancer.simulator.stability import overload
+from balancer.simulator.tally import Tally
+from lagwise.experiments.results import Results, Row, Source, compare_policies, measured_row
+from lagwise.progress import Progress
+from lagwise.study import Span, Study
+
+USUAL_JOBS = 1_000_000
+CHUNK = 20_000  # arrivals between looks at progress, Ctrl-C and stability
+SHORT_TRACE = 1000  # a burst this short has a mean, whatever its load
+
+
+def new_results(study: Study) -> Results:
+    return Results(study.seed, study.scenario.model_dump(mode="json", exclude_none=True))
+
+
+def simulate(study: Study, span: Span, progress: Progress) -> Results:
+    runs = [run_policy(study, policy, span, "simulation", progress) for policy in study.policies]
+    results = new_results(study)
+    results.results = [row for row, _ in runs]
+    results.differences = compare_policies(runs)
+    if study.system.poisson_arrivals:
+        results.warnings = [
+            f"{row.policy}: the simulation has not settled, so its interval is too narrow. "
+            "Run more jobs; if the mean then rises, the system is unstable."
+            for row in results.results
+            if row.settled is False
+        ]
+    return results
+
+
+def run_policy(
+    study: Study, policy: PolicyChoice, span: Span, source: Source, progress: Progress
+) -> tuple[Row, Tally]:
+    system, router = study.system, study.router(policy)
+    tally = Tally(system.rates, system.fees, span.warmup, span.jobs)
+    if source == "paired":
+        tally.by_job = {}
+    simulation = Simulation(
+        system,
+        router,
+        study.workload.stream(study.seed),
+        build_delay(study.scenario.feedback.delay),
+        tally,
+        study.seed,
+    )
+    for server, sizes in study.workload.initial_sizes(study.seed).items():
+        simulation.preload(server, sizes)
+
+    recording = study.workload.recording
+    judged = source == "simulation" and not (recording and len(recording.times) < SHORT_TRACE)
+    reason = overload(system, router.policy.shares()) if judged else None
+    with progress.stage(f"{policy.name}, {source}", span.total) as advance:
+        for done in range(0, span.total, CHUNK):
+            if reason:
+                break
+            simulation.run(min(CHUNK, span.total - done))
+            advance(min(CHUNK, span.total - done))
+            if judged and recording is None:  # a trace may hold bursts of any length
+                reason = simulation.runaway()
+    if reason:
+        return Row(policy.name, source, jobs=0, unstable=True, reason=reason), tally
+    simulation.drain()
+    return measured_row(policy.name, source, tally), tally

@@ -1,0 +1,63 @@
+"""A worker or dispatcher that lives only as long as its parent holds its standard input open.
+
+The kernel closes that pipe however the parent ends, even by SIGKILL. The child reads one line of
+JSON from it, and answers with one line: its addresses, or why it could not start.
+"""
+
+import json
+import os
+import signal
+import sys
+import threading
+import time
+
+from balancer.errors import InputError, RunError
+from balancer.network import Address
+from lagwise.processes.foreground import Service, run_until_stopped
+
+GRACE = 3.0
+
+
+def _service(role: str, config: str) -> Service:
+    if role == "worker":
+        from workers.host import WorkerConfig, host
+
+        return host(WorkerConfig.model_validate_json(config))
+    from balancer.dispatcher.service import DispatcherConfig, dispatch
+
+    return dispatch(DispatcherConfig.model_validate_json(config))
+
+
+def _end_with_parent() -> None:
+    while os.read(0, 1):
+        pass
+    os.kill(os.getpid(), signal.SIGTERM)
+    time.sleep(GRACE)
+    os._exit(1)  # the event loop is stuck, perhaps in a user's policy
+
+
+def main() -> None:
+    answer = os.fdopen(os.dup(1), "w", buffering=1)
+    os.dup2(2, 1)  # a policy's prints must not pass for the answer
+    line = sys.stdin.readline()
+    if not line.endswith("\n"):
+        return
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+    order = json.loads(line)
+    sys.path += [place for place in order["path"] if place not in sys.path]
+
+    def ready(addresses: list[Address]) -> None:
+        print(json.dumps({"addresses": [str(address) for address in addresses]}), file=answer)
+
+    try:
+        run_until_stopped(_service(sys.argv[1], order["config"]), ready)
+    except (InputError, RunError) as error:
+        print(
+            json.dumps({"error": str(error), "input": isinstance(error, InputError)}), file=answer
+        )
+    except BrokenPipeError:
+        os._exit(1)  # the parent went while we started
+
+
+if __name__ == "__main__":
+    main()

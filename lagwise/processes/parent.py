@@ -1,0 +1,59 @@
+"""The parent's side of `child`."""
+
+import contextlib
+import json
+import select
+import subprocess
+import sys
+from typing import IO, cast
+
+from pydantic import BaseModel
+
+from balancer.errors import InputError, RunError
+from balancer.network import Address
+
+START_WITHIN = 60.0
+STOP_WITHIN = 5.0
+
+
+class Child:
+    def __init__(self, role: str, config: BaseModel) -> None:
+        self.role = role
+        self._process = subprocess.Popen(
+            # -P keeps the user's folder from shadowing our packages.
+            [sys.executable, "-P", "-m", "lagwise.processes.child", role],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+            start_new_session=True,  # Ctrl-C reaches only the parent, which stops us in order
+        )
+        self._lifeline = cast(IO[str], self._process.stdin)
+        self._answer = cast(IO[str], self._process.stdout)
+        with contextlib.suppress(BrokenPipeError):  # `addresses` reports it
+            order = {"config": config.model_dump_json(), "path": sys.path}
+            print(json.dumps(order), file=self._lifeline, flush=True)
+
+    def addresses(self) -> list[Address]:
+        """Waits until the child listens."""
+        readable, _, _ = select.select([self._answer], [], [], START_WITHIN)
+        if not readable or not (line := self._answer.readline()):
+            raise RunError(f"the {self.role} process did not start")
+        answer = json.loads(line)
+        if "error" in answer:
+            raise (InputError if answer["input"] else RunError)(answer["error"])
+        return [Address.parse(address) for address in answer["addresses"]]
+
+    def check(self) -> None:
+        if (code := self._process.poll()) is not None:
+            how = f"by signal {-code}" if code < 0 else f"with exit code {code}"
+            raise RunError(f"the {self.role} process ended {how}")
+
+    def close(self) -> None:
+        with contextlib.suppress(BrokenPipeError):
+            self._lifeline.close()
+        try:
+            self._process.wait(STOP_WITHIN)
+        except subprocess.TimeoutExpired:
+            self._process.kill()
+            self._process.wait()
+        self._answer.close()

@@ -1,0 +1,51 @@
+"""Progress on standard error: a bar on a terminal, and plain lines elsewhere."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich import progress
+from rich.console import Console
+
+REDRAW_EVERY = 0.25
+LINE_EVERY = 5.0
+
+
+class Progress:
+    def __init__(self, quiet: bool = False) -> None:
+        self._console = Console(stderr=True, quiet=quiet, markup=False, highlight=False)
+
+    @contextmanager
+    def stage(self, title: str, total: int) -> Iterator[Callable[[int], None]]:
+        """Gives the function to call with each amount done."""
+        terminal = self._console.is_terminal
+        bar = progress.Progress(
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(),
+            progress.TaskProgressColumn(),
+            progress.TimeRemainingColumn(),
+            console=self._console,
+            transient=True,
+            auto_refresh=False,  # a drawing thread would take the GIL from the load driver
+            disable=not terminal,
+            redirect_stdout=False,
+        )
+        task = bar.add_task(title, total=total)
+        done = 0
+        shown_at = time.monotonic()
+
+        def advance(amount: int) -> None:
+            nonlocal done, shown_at
+            done += amount
+            if time.monotonic() - shown_at > (REDRAW_EVERY if terminal else LINE_EVERY):
+                shown_at = time.monotonic()
+                if terminal:
+                    bar.update(task, completed=done, refresh=True)
+                else:
+                    self._console.print(f"{title}: {done:,} of {total:,} jobs")
+
+        if terminal:
+            with bar:
+                yield advance
+        else:
+            yield advance

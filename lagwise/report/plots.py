@@ -1,0 +1,177 @@
+"""The plots of a comparison, as SVG."""
+
+import io
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from numpy.typing import NDArray
+
+from lagwise.experiments.compare import Comparison, Pair
+from lagwise.experiments.results import Results
+from lagwise.report.tables import SOURCES, Unit, unit_for
+
+# Okabe and Ito's palette, with a marker each so that greyscale works too.
+COLOURS = {"theory": "#000000", "simulation": "#009E73", "paired": "#0072B2", "live": "#D55E00"}
+MARKERS = {"theory": "D", "simulation": "s", "paired": "^", "live": "o"}
+STYLE: dict[Any, Any] = {
+    "font.size": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "grid.color": "#e6e6e6",
+    "axes.axisbelow": True,
+    "legend.frameon": False,
+    "text.parse_math": False,
+}
+MOST_POINTS = 1500
+
+
+@dataclass(frozen=True)
+class Plot:
+    title: str
+    caption: str
+    svg: bytes
+
+
+def plots(comparison: Comparison) -> list[Plot]:
+    unit = unit_for(comparison.results)
+    found = []
+    with matplotlib.rc_context(STYLE):
+        if any(row.mean_response is not None for row in comparison.results.results):
+            found.append(
+                Plot(
+                    "Mean response",
+                    "Bars are 95% intervals. An open arrowhead is a lower bound. The paired "
+                    "and live runs share their jobs, so they stray from the long run together.",
+                    _means(comparison.results, unit),
+                )
+            )
+        if comparison.pairs:
+            for title, caption, draw in _PER_POLICY:
+                found.append(Plot(title, caption, _grid(comparison, unit, draw)))
+    return found
+
+
+def _means(results: Results, unit: Unit) -> bytes:
+    policies = list(dict.fromkeys(row.policy for row in results.results))
+    figure = Figure(figsize=(9, 1.2 + 0.75 * len(policies)), layout="constrained")
+    axes = figure.subplots()
+    for row in results.results:
+        if row.mean_response is None:
+            continue
+        bound = row.kind == "bound"
+        axes.errorbar(
+            row.mean_response * unit.per_second,
+            policies.index(row.policy) + 0.17 * (SOURCES.index(row.source) - 1.5),
+            xerr=(row.mean_response_ci95 or 0) * unit.per_second or None,
+            marker=">" if bound else MARKERS[row.source],
+            color=COLOURS[row.source],
+            markerfacecolor="white" if bound else None,
+            linestyle="none",
+            capsize=2,
+            label="theory: lower bound" if bound else row.source,
+        )
+    axes.set_yticks(range(len(policies)), policies)
+    axes.set_ylim(len(policies) - 0.5, -0.5)
+    axes.set_xlim(left=0)
+    axes.grid(axis="y", visible=False)
+    for between in range(1, len(policies)):
+        axes.axhline(between - 0.5, color="#e6e6e6", linewidth=1)
+    axes.set_xlabel(f"mean response ({unit.name})")
+    return _svg(figure, axes)
+
+
+def _grid(comparison: Comparison, unit: Unit, draw: Callable[[Axes, Pair, Unit], None]) -> bytes:
+    columns = min(4, len(comparison.pairs))
+    rows = -(-len(comparison.pairs) // columns)
+    figure = Figure(figsize=(9, 0.5 + 2.5 * rows), layout="constrained")
+    panels = list(figure.subplots(rows, columns, squeeze=False, sharex=True, sharey=True).flat)
+    for axes, (policy, pair) in zip(panels, comparison.pairs.items(), strict=False):
+        axes.set_title(policy, fontsize=10)
+        draw(axes, pair, unit)
+        axes.label_outer()
+    for spare in panels[len(comparison.pairs) :]:
+        spare.remove()
+    return _svg(figure, panels[0])
+
+
+def _responses(pair: Pair, unit: Unit) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Paired and live response times of the counted jobs that were answered."""
+    simulated = pair.paired[1].by_job or {}
+    both = [
+        (simulated[outcome.job.index][1], outcome.response)
+        for outcome in pair.live.outcomes[pair.live.tally.warmup :]
+        if outcome.response is not None
+    ]
+    times = np.array(both) * unit.per_second
+    return times[:, 0], times[:, 1]
+
+
+def _tails(axes: Axes, pair: Pair, unit: Unit) -> None:
+    for source, line, times in zip(
+        ("paired", "live"), ("-", "--"), _responses(pair, unit), strict=True
+    ):
+        ranks = np.unique(np.geomspace(1, len(times), 300).round().astype(int))
+        axes.semilogy(
+            np.sort(times)[-ranks], ranks / len(times), line, color=COLOURS[source], label=source
+        )
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter("")
+    axes.set_xlabel(f"response ({unit.name})")
+    axes.set_ylabel("share of jobs as slow")
+
+
+def _job_by_job(axes: Axes, pair: Pair, unit: Unit) -> None:
+    paired, live = _responses(pair, unit)
+    stride = -(-len(live) // MOST_POINTS)
+    axes.plot(
+        paired[::stride], live[::stride], ".", color=COLOURS["live"], markersize=2.5, alpha=0.5
+    )
+    axes.axline((0, 0), slope=1, color="black", linewidth=0.6)
+    axes.set_xlabel(f"paired ({unit.name})")
+    axes.set_ylabel(f"live ({unit.name})")
+
+
+def _overhead(axes: Axes, pair: Pair, unit: Unit) -> None:
+    timed = [outcome for outcome in pair.live.outcomes if outcome.overhead is not None]
+    stretches = np.array_split(
+        np.array([(outcome.job.index, outcome.overhead) for outcome in timed]), min(60, len(timed))
+    )
+    jobs = [stretch[:, 0].mean() for stretch in stretches]
+    for label, line, summary in (("median", "-", np.median), ("worst", ":", np.max)):
+        times = [summary(stretch[:, 1]) * unit.per_second for stretch in stretches]
+        axes.plot(jobs, times, line, color=COLOURS["live"], label=label)
+    axes.set_xlabel("job")
+    axes.set_ylabel(f"overhead ({unit.name})")
+
+
+def _svg(figure: Figure, labelled: Axes) -> bytes:
+    handles, labels = labelled.get_legend_handles_labels()
+    if labels:
+        unique = dict(zip(labels, handles, strict=True))
+        figure.legend(unique.values(), unique.keys(), loc="outside upper center", ncols=len(unique))
+    image = io.BytesIO()
+    figure.savefig(image, format="svg", metadata={"Date": None})
+    return image.getvalue()
+
+
+_PER_POLICY = (
+    ("Tails", "The share of jobs that took at least so long, on the same jobs.", _tails),
+    (
+        "Job by job",
+        "Each dot is one job. A policy that ignores feedback follows the diagonal. One that uses "
+        "it leaves the diagonal once the network changes a single decision, and agrees only on "
+        "average.",
+        _job_by_job,
+    ),
+    (
+        "Overhead through the run",
+        "Response time less the time at the station. Spikes show when the machine was busy.",
+        _overhead,
+    ),
+)

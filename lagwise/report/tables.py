@@ -1,0 +1,213 @@
+"""Results as rows of text, which the terminal and the HTML report both lay out."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+from lagwise.experiments.results import Difference, Results, Row, Source
+
+SOURCES: tuple[Source, ...] = ("theory", "simulation", "paired", "live")
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    header: list[str]
+    rows: list[list[str]]
+    labels: int = 1  # how many columns, from the left, hold names
+
+
+@dataclass(frozen=True)
+class Unit:
+    name: str
+    per_second: float
+
+    def show(self, seconds: float | None, error: float | None = None) -> str:
+        if seconds is None:
+            return ""
+        return _number(
+            seconds * self.per_second, None if error is None else error * self.per_second
+        )
+
+
+def unit_for(results: Results) -> Unit:
+    longest = max((row.mean_response or 0 for row in results.results), default=1)
+    return Unit("ms", 1000) if 0 < longest < 0.5 else Unit("s", 1)
+
+
+def tables(results: Results) -> list[Table]:
+    unit = unit_for(results)
+    sources = {row.source for row in results.results}
+    if sources == {"theory"}:
+        found = [theory_table(results)]
+    else:
+        found = [
+            *([_side_by_side(results, unit)] if len(sources) > 1 else []),
+            _details(results, unit),
+            _costs(results, unit),
+            _servers(results),
+            _ranking(results, unit),
+            _live_quality(results),
+        ]
+    return [table for table in found if table.rows]
+
+
+def remarks(results: Results) -> list[str]:
+    unstable = {row.policy: row.reason for row in results.results if row.unstable}
+    lines = [f"{policy} is unstable: {reason}." for policy, reason in unstable.items()]
+    if results.speedup not in (None, 1):
+        lines.append(
+            f"The live run was {results.speedup:g} times as fast as the scenario. Times are in "
+            "the scenario's units, unless they are marked real."
+        )
+    return lines + results.notes
+
+
+def _side_by_side(results: Results, unit: Unit) -> Table:
+    rows = [
+        [policy, *(_mean(results.find(policy, source), unit) for source in SOURCES)]
+        for policy in dict.fromkeys(row.policy for row in results.results)
+    ]
+    return Table(
+        f"Mean response in {unit.name}, ± 95% interval (paired: simulated on the live jobs)",
+        ["policy", *SOURCES],
+        rows,
+    )
+
+
+def theory_table(results: Results) -> Table:
+    unit = unit_for(results)
+    rows = [
+        [row.policy, row.method or "", _mean(row, unit), unit.show(row.mean_wait)]
+        for row in results.results
+        if row.source == "theory"
+    ]
+    return Table(f"Theory, in {unit.name}", ["policy", "method", "mean response", "wait"], rows, 2)
+
+
+def _details(results: Results, unit: Unit) -> Table:
+    rows = [
+        [
+            row.policy,
+            row.source,
+            f"{row.jobs:,}",
+            _mean(row, unit),
+            *map(unit.show, (row.p50_response, row.p99_response, row.mean_wait)),
+        ]
+        for row in results.results
+        if row.source != "theory"
+    ]
+    header = ["policy", "source", "jobs", "mean", "p50", "p99", "wait"]
+    return Table(f"Response time in {unit.name}", header, rows, 2)
+
+
+def _costs(results: Results, unit: Unit) -> Table:
+    """Only when values or fees make these differ from the plain means."""
+    rows = [
+        [
+            row.policy,
+            row.source,
+            unit.show(row.mean_weighted_response, row.mean_weighted_response_ci95),
+            "" if row.mean_cost is None else _number(row.mean_cost, row.mean_cost_ci95),
+        ]
+        for row in results.results
+        if row.mean_weighted_response is not None
+        and (row.mean_weighted_response, row.mean_cost) != (row.mean_response, row.mean_wait)
+    ]
+    header = ["policy", "source", f"value × response ({unit.name})", "fee + value × wait"]
+    return Table("Values and fees", header, rows, 2)
+
+
+def _servers(results: Results) -> Table:
+    rows = []
+    for row in results.results:
+        if row.source == "simulation" and (busy := row.utilisation):
+            each = " ".join(f"{share:.2f}" for share in busy[:8])
+            rows.append(
+                [
+                    row.policy,
+                    each if len(busy) <= 8 else f"{min(busy):.2f} to {max(busy):.2f}",
+                    "" if row.estimate_bias is None else f"{row.estimate_bias:+z.2f}",
+                    "" if row.estimate_spread is None else f"{row.estimate_spread:.2f}",
+                ]
+            )
+    return Table(
+        "Simulated servers, and the estimated less the true queue length",
+        ["policy", "utilisation", "bias", "spread"],
+        rows,
+    )
+
+
+def _ranking(results: Results, unit: Unit) -> Table:
+    """Each policy against the next worse one in the simulation, then live against paired."""
+    gaps = {(d.policy, d.source, d.other_policy, d.other_source): d for d in results.differences}
+    simulated = [row for row in results.results if row.source == "simulation" and row.jobs]
+    ranked = sorted(simulated, key=lambda row: -(row.mean_response or 0))
+    rows = []
+
+    def add(what: str, where: str, gap: Difference, sign: int, base: Row | None) -> None:
+        change = sign * gap.mean_response
+        relative = f"{change / base.mean_response:+.1%}" if base and base.mean_response else ""
+        verdict = "within noise" if gap.within_noise else "lower" if change < 0 else "higher"
+        rows.append([what, where, unit.show(change, gap.mean_response_ci95), relative, verdict])
+
+    for source in SOURCES:
+        for worse, better in pairwise(row.policy for row in ranked):
+            base = results.find(worse, source)
+            if gap := gaps.get((better, source, worse, source)):
+                add(f"{better} − {worse}", source, gap, 1, base)
+            elif gap := gaps.get((worse, source, better, source)):
+                add(f"{better} − {worse}", source, gap, -1, base)
+    for gap in results.differences:
+        if gap.source != gap.other_source:
+            add(gap.policy, "live − paired", gap, 1, results.find(gap.policy, "paired"))
+    return Table(
+        f"Differences in mean response on the same jobs, in {unit.name}",
+        ["policy", "source", "difference", "relative", "verdict"],
+        rows,
+        2,
+    )
+
+
+def _live_quality(results: Results) -> Table:
+    real = Unit("ms", 1000 / (results.speedup or 1))
+    rows = [
+        [
+            row.policy,
+            f"{row.errors:,}",
+            *(
+                "" if time is None else f"{time * real.per_second:.2f}"
+                for time in (
+                    row.mean_overhead,
+                    row.p99_overhead,
+                    row.mean_lateness,
+                    row.p99_lateness,
+                )
+            ),
+            f"{row.replay_matches}/{row.replay_decisions}" if row.replay_decisions else "",
+        ]
+        for row in results.results
+        if row.source == "live"
+    ]
+    return Table(
+        "Live run: network overhead and driver lateness in real ms; replayed decisions",
+        ["policy", "errors", "overhead", "p99", "lateness", "p99", "replay matches"],
+        rows,
+    )
+
+
+def _mean(row: Row | None, unit: Unit) -> str:
+    if row is None:
+        return ""
+    if row.unstable:
+        return "unstable"
+    mean = unit.show(row.mean_response, row.mean_response_ci95)
+    return f"{'≥ ' if row.kind == 'bound' else ''}{mean} {row.kind}" if row.kind else mean
+
+
+def _number(number: float, error: float | None) -> str:
+    """To four digits, but no further than the second digit of its error."""
+    scale = max(abs(number), 100 * (error or 0))
+    decimals = min(9, max(0, 3 - math.floor(math.log10(scale)))) if scale > 1e-12 else 0
+    shown = f"{number:z.{decimals}f}"
+    return shown if error is None else f"{shown} ± {error:.{decimals}f}"

@@ -1,0 +1,37 @@
+"""Tables in the terminal."""
+
+from rich import box
+from rich.console import Console
+from rich.table import Table as RichTable
+
+from lagwise.experiments.results import Results
+from lagwise.report.tables import Table, remarks, tables
+
+
+def _console() -> Console:
+    console = Console(markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = 200  # a pipe has no edge to wrap at
+    return console
+
+
+def print_table(table: Table) -> None:
+    grid = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for place, name in enumerate(table.header):
+        grid.add_column(name, justify="left" if place < table.labels else "right", overflow="fold")
+    for row in table.rows:
+        grid.add_row(*row)
+    console = _console()
+    console.print(table.title, style="bold")
+    console.print(grid)
+    console.print()
+
+
+def print_results(results: Results) -> None:
+    found = tables(results)
+    if results.speedup is not None and found[0].header[1] == "theory":
+        found.append(found.pop(0))  # the main table goes last, where the eye ends up
+    for table in found:
+        print_table(table)
+    for remark in remarks(results):
+        _console().print(remark)

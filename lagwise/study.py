@@ -1,0 +1,127 @@
+"""A scenario made ready to run: its workload read, and its policies found and checked."""
+
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from balancer.errors import InputError, suggest
+from balancer.model.system import System
+from balancer.policies.registry import PolicyChoice, build_router, look_up
+from balancer.policies.router import Router
+from balancer.scenario.reader import check, read_document
+from balancer.scenario.schema import Scenario, split_names
+from loadgen.workload import Workload
+
+DEMO = Path(__file__).parent / "scenarios" / "demo.toml"
+
+
+@dataclass(frozen=True)
+class Span:
+    """Which jobs of the stream a run uses: `warmup` that are left out, then `jobs` that count."""
+
+    warmup: int
+    jobs: int
+
+    @property
+    def total(self) -> int:
+        return self.warmup + self.jobs
+
+
+@dataclass(frozen=True)
+class Study:
+    origin: str
+    scenario: Scenario
+    workload: Workload
+    policies: list[PolicyChoice]
+    seed: int
+
+    @property
+    def system(self) -> System:
+        return self.workload.system
+
+    def router(self, policy: PolicyChoice) -> Router:
+        return build_router(policy, self.system, self.seed)
+
+    def only_policy(self) -> PolicyChoice:
+        if len(self.policies) > 1:
+            raise InputError(
+                f"a dispatcher runs one policy, not {len(self.policies)}; give --policy"
+            )
+        return self.policies[0]
+
+    def require_traffic(self) -> None:
+        if self.system.poisson_arrivals and not self.system.arrival_rate:
+            raise InputError(f"{self.origin}: workload: no traffic; set load, rate or trace")
+
+    def span(self, jobs: int | None, warmup: int | None, usual_jobs: int) -> Span:
+        """A Poisson run starts empty, so it warms up. A trace is history, and counts whole."""
+        self.require_traffic()
+        recording = self.workload.recording
+        if recording is None:
+            jobs = jobs or usual_jobs
+            return Span(jobs // 10 if warmup is None else warmup, jobs)
+        left = len(recording.times) - (warmup or 0)
+        if left < 1:
+            raise InputError(
+                f"--warmup {warmup} leaves none of the trace's {len(recording.times)} jobs"
+            )
+        return Span(warmup or 0, min(jobs or left, left))
+
+
+def open_study(path: Path, settings: Mapping[str, Any], policy: str | None, seed: int) -> Study:
+    return make_study(read_document(path), str(path), path.parent, settings, policy, seed)
+
+
+def make_study(
+    document: dict[str, Any],
+    origin: str,
+    folder: Path,
+    settings: Mapping[str, Any],
+    policy: str | None,
+    seed: int,
+) -> Study:
+    scenario = check(document, settings, origin)
+    look_for_policies_in(folder)
+    names = scenario.policy.name if policy is None else split_names(policy)
+    if not names:
+        raise InputError("--policy is empty; name one from `lagwise policies`")
+    if policy is not None:
+        for name in names:
+            look_up(name)  # so that a fault in the option is not blamed on the file
+    workload = Workload(scenario, folder)
+    try:
+        study = Study(origin, scenario, workload, _share_parameters(scenario, names), seed)
+        for choice in study.policies:
+            study.router(choice)
+    except InputError as error:
+        raise InputError(f"{origin}: {error}") from None
+    return study
+
+
+def look_for_policies_in(folder: Path) -> None:
+    """Last on the path, so that a user's file cannot shadow a library."""
+    for place in (str(Path.cwd()), str(folder.resolve())):
+        if place not in sys.path:
+            sys.path.append(place)
+
+
+def _share_parameters(scenario: Scenario, names: list[str]) -> list[PolicyChoice]:
+    """Each policy gets the keys of [policy] that it takes. A key that none takes is a mistake."""
+    given = scenario.policy.model_extra or {}
+    entries = {name: look_up(name) for name in names}
+    for key in given:
+        if any(entry.takes(key) for entry in entries.values()):
+            continue
+        replaced = [look_up(name) for name in scenario.policy.name]  # --policy may have
+        if not any(entry.takes(key) for entry in replaced):
+            known = [key for entry in entries.values() for key in entry.parameters or ()]
+            raise InputError(
+                f"policy: unknown key {key!r} for {', '.join(names)}; "
+                f"{suggest(key, ['name', *known])}"
+            )
+    return [
+        PolicyChoice(name, {key: value for key, value in given.items() if entry.takes(key)})
+        for name, entry in entries.items()
+    ]

@@ -1,0 +1,97 @@
+"""The traffic of a scenario: its job streams, and the numbers that sum it up."""
+
+from pathlib import Path
+from statistics import fmean
+
+from balancer.errors import InputError
+from balancer.knowledge.delay import quantiles
+from balancer.model.chance import Chance
+from balancer.model.distributions import Exponential
+from balancer.model.streams import Drawn, JobStream, PoissonTimes, Recorded, Series
+from balancer.model.system import System
+from balancer.scenario.distributions import build_delay
+from balancer.scenario.schema import Scenario
+from loadgen.traces.reader import Recording, read_trace
+
+DELAY_SAMPLE = 10_000
+
+
+class Workload:
+    def __init__(self, scenario: Scenario, folder: Path) -> None:
+        """`folder` is where the path of a trace starts from."""
+        self._scenario = scenario
+        self._size = scenario.workload.size.build()
+        self._value = scenario.workload.value.build()
+        self.recording: Recording | None = None
+        if (trace := scenario.workload.trace) is not None:
+            path = Path(trace.path).expanduser()
+            if (folder / path).exists() or not path.exists():
+                path = folder / path
+            drawn = scenario.workload.model_fields_set & {"size", "value"}
+            self.recording = read_trace(path, trace, drawn)
+            if self.recording.sizes is not None and not any(self.recording.sizes):
+                raise InputError(f"{path}: every size is 0; name another column")
+        self.system = self._describe()
+
+    def stream(self, seed: int) -> JobStream:
+        sizes: Series = Drawn(self._size, Chance(seed, "sizes"))
+        values: Series = Drawn(self._value, Chance(seed, "values"))
+        recording = self.recording
+        if recording is None:
+            times = PoissonTimes(self.system.arrival_rate, Chance(seed, "arrivals"))
+            return JobStream(times, sizes, values)
+        return JobStream(
+            Recorded(recording.times),
+            Recorded(recording.sizes) if recording.sizes else sizes,
+            Recorded(recording.values) if recording.values else values,
+        )
+
+    def initial_sizes(self, seed: int) -> dict[int, list[float]]:
+        """The sizes of the jobs present at time 0, for each server that has any."""
+        chance = Chance(seed, "initial jobs")
+        recorded = self.recording.sizes if self.recording else None
+
+        def draw() -> float:
+            if recorded:
+                return recorded[int(chance.uniform() * len(recorded))]
+            return self._size.draw(chance)
+
+        return {
+            server: [draw() for _ in range(jobs)]
+            for server, jobs in enumerate(self.system.initial_jobs)
+            if jobs
+        }
+
+    def _describe(self) -> System:
+        scenario, recording = self._scenario, self.recording
+        pool = scenario.pool
+        sizes = recording.sizes if recording else None
+        mean_size = fmean(sizes) if sizes else self._size.mean
+        if recording:
+            span = recording.times[-1]
+            arrival_rate = (len(recording.times) - 1) / span if span else 0.0
+        elif scenario.workload.load:
+            arrival_rate = scenario.workload.load * sum(s.rate for s in pool) / mean_size
+        else:
+            arrival_rate = scenario.workload.rate or 0.0
+
+        delay = build_delay(scenario.feedback.delay)
+        chance = Chance(0, "delay quantiles")
+        return System(
+            rates=[server.rate for server in pool],
+            disciplines=[server.discipline for server in pool],
+            fees=[server.fee for server in pool],
+            initial_jobs=[server.initial_jobs for server in pool],
+            arrival_rate=arrival_rate,
+            poisson_arrivals=recording is None,
+            mean_size=mean_size,
+            size_second_moment=fmean(x * x for x in sizes) if sizes else self._size.second_moment,
+            exponential_sizes=not sizes and isinstance(self._size, Exponential),
+            mean_value=fmean(recording.values)
+            if recording and recording.values
+            else self._value.mean,
+            ack_delays=quantiles([delay.draw(chance) for _ in range(DELAY_SAMPLE)])
+            if delay
+            else [],
+            measure_delay=bool(scenario.feedback.measure),
+        )

@@ -1,0 +1,89 @@
+"""A server's reports to the dispatchers that listen, each held back by the ack delay."""
+
+import asyncio
+import heapq
+from dataclasses import dataclass, field
+
+from balancer.clock import Clock, make_alarm
+from balancer.model.chance import Chance
+from balancer.model.distributions import Distribution
+from balancer.wire import Message
+
+MOST_UNSENT = 10_000
+MOST_HELD = 100_000
+
+
+@dataclass(eq=False)
+class Listener:
+    dispatcher: str
+    admitted: int  # the highest of its tickets seen here
+    # Each message comes with the time of its state, so that its age can be set as it leaves.
+    outbox: asyncio.Queue[tuple[float, Message]] = field(default_factory=asyncio.Queue)
+
+    def post(self, as_of: float, message: Message) -> None:
+        if self.outbox.qsize() >= MOST_UNSENT:
+            self.outbox.get_nowait()  # a newer report replaces an older one anyway
+        self.outbox.put_nowait((as_of, message))
+
+
+class Feedback:
+    def __init__(self, clock: Clock, delay: Distribution | None, chance: Chance) -> None:
+        self.delay = delay  # None: no acks at all
+        self.listeners: set[Listener] = set()
+        self._clock = clock
+        self._chance = chance
+        self._sequence = 0
+        self._held: list[tuple[float, int, float, list[tuple[Listener, Message]]]] = []
+        self._alarm = make_alarm(clock, self._release)
+
+    def admitted(self, dispatcher: str, ticket: int) -> None:
+        for listener in self.listeners:
+            if listener.dispatcher == dispatcher:
+                listener.admitted = max(listener.admitted, ticket)
+
+    def snapshot(self, listener: Listener, queue_length: int) -> None:
+        """Sent at once: it is the known state that later acks build on."""
+        message = Message(
+            snapshot=True,
+            sequence=self._sequence,
+            queue_length=queue_length,
+            admitted=listener.admitted,
+            age=0,
+        )
+        listener.post(self._clock.now(), message)
+
+    def completed(
+        self, at: float, dispatcher: str, ticket: int, position: int, queue_length: int
+    ) -> None:
+        self._sequence += 1
+        if self.delay is None or not self.listeners or len(self._held) >= MOST_HELD:
+            return
+        messages = [
+            (
+                listener,
+                Message(
+                    sequence=self._sequence,
+                    queue_length=queue_length,
+                    admitted=listener.admitted,
+                    job=ticket if listener.dispatcher == dispatcher else 0,
+                    position=position,
+                    age=0,
+                ),
+            )
+            for listener in self.listeners
+        ]
+        release = at + self.delay.draw(self._chance)
+        heapq.heappush(self._held, (release, self._sequence, at, messages))
+        self._release()
+
+    def close(self) -> None:
+        self._alarm.close()
+
+    def _release(self) -> None:
+        now = self._clock.now()
+        while self._held and self._held[0][0] <= now:
+            _, _, as_of, messages = heapq.heappop(self._held)
+            for listener, message in messages:
+                listener.post(as_of, message)
+        if self._held:
+            self._alarm.set(self._held[0][0])

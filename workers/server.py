@@ -1,0 +1,108 @@
+"""One server: a station driven by a real clock."""
+
+import asyncio
+from dataclasses import dataclass
+from typing import Literal
+
+from balancer.clock import Clock
+from balancer.model.chance import Chance
+from balancer.model.job import Job
+from balancer.model.stations import STATIONS
+from balancer.scenario.distributions import NO_DELAY, Delay, build_delay
+from balancer.scenario.fields import Positive, Table
+from balancer.scenario.schema import Discipline
+from workers.feedback import Feedback, Listener
+from workers.pace import PACES
+
+Work = Literal["timed", "cpu"]
+
+
+class Settings(Table):
+    """What can be changed while a server runs."""
+
+    rate: Positive
+    discipline: Discipline = "fcfs"
+    ack_delay: Delay = NO_DELAY
+
+
+@dataclass
+class _Waiting:
+    dispatcher: str
+    done: asyncio.Future[float]
+
+
+class Server:
+    def __init__(self, settings: Settings, work: Work, clock: Clock, chance: Chance) -> None:
+        self.settings = settings
+        self.work = work
+        self.clock = clock
+        self.feedback = Feedback(clock, build_delay(settings.ack_delay), chance)
+        self.completed = 0
+        self._station = STATIONS[settings.discipline](settings.rate)
+        self._pace = PACES[work](clock, self._catch_up)
+        self._waiting: dict[Job, _Waiting] = {}
+
+    def queue_length(self) -> int:
+        self._catch_up()
+        return self._station.count
+
+    def submit(self, size: float, dispatcher: str = "", ticket: int = 0) -> asyncio.Future[float]:
+        """Admit a job. The future gives its time here by the schedule, in scenario seconds.
+
+        The job runs to its end even if nobody waits for it, as work on a real server does.
+        """
+        now = self._catch_up()
+        job = Job(0, self.clock.now(), size, 0.0)
+        self._station.admit(job, now)
+        job.ticket = ticket
+        job.position = self._station.count
+        self.feedback.admitted(dispatcher, ticket)
+        done = asyncio.get_running_loop().create_future()
+        self._waiting[job] = _Waiting(dispatcher, done)
+        self._pace.set(self._station.due)
+        return done
+
+    def configure(self, settings: Settings) -> None:
+        """Jobs that are present keep the work that was done on them."""
+        now = self._catch_up()
+        self.settings = settings
+        self.feedback.delay = build_delay(settings.ack_delay)
+        jobs = sorted(self._station.unfinished(now), key=lambda job: job.arrival)
+        self._station = STATIONS[settings.discipline](settings.rate)
+        for job in jobs:
+            self._station.admit(job, now)
+        self._pace.set(self._station.due)
+
+    def add_listener(self, listener: Listener) -> None:
+        queue_length = self.queue_length()
+        self.feedback.listeners.add(listener)
+        self.feedback.snapshot(listener, queue_length)
+
+    def preload(self, sizes: list[float]) -> None:
+        """Admit jobs that no client waits for, and tell every listener at once."""
+        for size in sizes:
+            self.submit(size)
+        queue_length = self.queue_length()
+        for listener in self.feedback.listeners:
+            self.feedback.snapshot(listener, queue_length)
+
+    def close(self) -> None:
+        self._pace.close()
+        self.feedback.close()
+        for waiting in self._waiting.values():
+            waiting.done.cancel()
+
+    def _catch_up(self) -> float:
+        """Complete what is due, each job at its scheduled time. Returns the station's time."""
+        now, wall = self._pace.now(), self.clock.now()
+        station = self._station
+        while station.due <= now:
+            at = wall - (now - station.due)
+            job = station.finish()
+            waiting = self._waiting.pop(job)
+            self.completed += 1
+            self.feedback.completed(at, waiting.dispatcher, job.ticket, job.position, station.count)
+            if not waiting.done.done():
+                waiting.done.set_result(max(0.0, at - job.arrival))
+        self._pace.set(station.due)
+        return now
