@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-CORE := $(wildcard $(addprefix balancer/,$(addsuffix /*.py,. model knowledge policies simulator)))
+CORE := $(wildcard $(addprefix balancer/,$(addsuffix /*.py,. model knowledge policies simulator dispatcher dispatcher/proxy)))
 
 .PHONY: demo test lint install bench clean
 

@@ -27,11 +27,20 @@ class BuildCore(build_ext):
 
 
 extensions = mypycify(
-    ["--config-file=", *(f"balancer/{source}" for source in compiled["SOURCES"])],
+    # The build's own environment lacks our dependencies; `make lint` checks the types whole.
+    [
+        "--config-file=",
+        "--ignore-missing-imports",
+        "--follow-imports=silent",
+        *(f"balancer/{source}" for source in compiled["SOURCES"]),
+    ],
     group_name="balancer.core",
 )
 for extension in extensions:
-    # A fused multiply-add rounds differently from the interpreter.
-    extension.extra_compile_args = [*extension.extra_compile_args, "-ffp-contract=off"]
+    extension.extra_compile_args = [
+        *extension.extra_compile_args,
+        "-ffp-contract=off",  # a fused multiply-add rounds differently from the interpreter
+        "-fvisibility=hidden",  # lets the compiler inline our functions into one another
+    ]
 
 setup(ext_modules=extensions, cmdclass={"build_ext": BuildCore})

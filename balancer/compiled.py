@@ -31,6 +31,15 @@ SOURCES = (
     "simulator/engine.py",
     "simulator/stability.py",
     "simulator/tally.py",
+    "dispatcher/dispatcher.py",
+    "dispatcher/proxy/backend.py",
+    "dispatcher/proxy/client.py",
+    "dispatcher/proxy/exchange.py",
+    "dispatcher/proxy/head.py",
+    "dispatcher/proxy/listener.py",
+    "dispatcher/proxy/options.py",
+    "dispatcher/proxy/request.py",
+    "dispatcher/proxy/upstream.py",
 )
 STAMP = "compiled.sha256"
 _ROOT = Path(__file__).parent

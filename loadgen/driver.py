@@ -2,16 +2,22 @@
 
 import asyncio
 import contextlib
+import ssl
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-
-import aiohttp
+from urllib.parse import quote, urlsplit
 
 from balancer import headers
 from balancer.clock import Clock, make_alarm
+from balancer.errors import InputError
 from balancer.model.job import Job
+from balancer.network import Address
+from loadgen.connection import Connection, Reply
 
+_SERVER = headers.SERVER_HEADER.lower().encode()
+_SOJOURN = headers.SOJOURN_HEADER.lower().encode()
 MOST_IN_FLIGHT = 10_000
+BURST = 64  # requests sent in a row when behind, before answers get a turn
 
 
 @dataclass(slots=True)
@@ -19,7 +25,7 @@ class Outcome:
     """What became of one job. Times are in scenario seconds, from its scheduled arrival."""
 
     job: Job
-    lateness: float = 0.0  # until this driver began to send it
+    lateness: float = 0.0  # until its request was written, with any wait for a connection
     response: float | None = None  # until the last byte of a 2xx or 3xx answer
     error: str | None = None
     server: str | None = None  # these two are known if a Lagwise worker answered
@@ -33,71 +39,134 @@ class Outcome:
         return self.response - self.sojourn
 
 
+class Target:
+    def __init__(self, url: str) -> None:
+        try:
+            parts = urlsplit(url)
+            secure = parts.scheme == "https"
+            host = Address.from_url(f"{'http' if secure else parts.scheme}://{parts.netloc}").host
+            authority = parts.netloc.encode("idna").decode()
+        except ValueError:
+            raise InputError(f"{url!r} is not a URL like http://127.0.0.1:8080/") from None
+        self.address = Address(host, parts.port or (443 if secure else 80))
+        self.tls = ssl.create_default_context() if secure else None
+        path = (parts.path or "/") + (f"?{parts.query}" if parts.query else "")
+        escaped = quote(path, safe="/?%:@!$&'()*+,;=", errors="surrogateescape")
+        self._start = f"GET {escaped} HTTP/1.1\r\nHost: {authority}\r\n"
+
+    def request(self, job: Job) -> bytes:
+        return (
+            f"{self._start}{headers.SIZE_HEADER}: {job.size!r}\r\n"
+            f"{headers.VALUE_HEADER}: {job.value!r}\r\n\r\n"
+        ).encode()
+
+
 async def drive(
     jobs: Sequence[Job],
-    target: str,
+    target: Target,
     speedup: float,
     patience: float,
     on_done: Callable[[], None],
 ) -> list[Outcome]:
     """Send one GET for each job. A request may take `patience` real seconds."""
     outcomes = [Outcome(job) for job in jobs]
-    session = aiohttp.ClientSession(
-        connector=aiohttp.TCPConnector(limit=0),  # a limit would be a hidden queue
-        timeout=aiohttp.ClientTimeout(total=patience),
-        cookie_jar=aiohttp.DummyCookieJar(),
-        auto_decompress=False,
-    )
-    clock = Clock(speedup)
-    due = asyncio.Event()
-    in_flight = 0
-
-    async def send(outcome: Outcome) -> None:
-        nonlocal in_flight
-        outcome.lateness = clock.now() - outcome.job.arrival
-        if in_flight >= MOST_IN_FLIGHT:
-            outcome.error = f"not sent: {MOST_IN_FLIGHT} requests were in flight"
-        else:
-            in_flight += 1
-            await _request(session, target, clock, outcome)
-            in_flight -= 1
-        on_done()
-
-    with contextlib.closing(make_alarm(clock, due.set)) as alarm:
-        async with session, asyncio.TaskGroup() as requests:
-            for outcome in outcomes:
-                if clock.now() < outcome.job.arrival:
-                    due.clear()
-                    alarm.set(outcome.job.arrival)
-                    await due.wait()
-                requests.create_task(send(outcome))
-                await asyncio.sleep(0)  # even when behind, let requests leave and answers in
+    run = _Run(outcomes, target, Clock(speedup), patience)
+    with contextlib.closing(run):
+        run.send_due()
+        for _ in outcomes:
+            await run.ended.acquire()
+            on_done()
     return outcomes
 
 
-async def _request(
-    session: aiohttp.ClientSession, target: str, clock: Clock, outcome: Outcome
-) -> None:
-    job = outcome.job
-    amounts = {headers.SIZE_HEADER: repr(job.size), headers.VALUE_HEADER: repr(job.value)}
-    try:
-        async with session.get(target, headers=amounts, allow_redirects=False) as response:
-            while await response.content.readany():
-                pass
-            finished = clock.now()
-    except TimeoutError:
-        outcome.error = "timed out"
-        return
-    except aiohttp.ClientError as error:
-        refused = isinstance(error, aiohttp.ClientConnectorError)
-        outcome.error = "could not connect" if refused else "broken response"
-        return
-    if response.status >= 400:
-        outcome.error = f"status {response.status}"
-        return
-    outcome.response = finished - job.arrival
-    outcome.server = response.headers.get(headers.SERVER_HEADER)
-    with contextlib.suppress(KeyError, ValueError):
-        outcome.sojourn = (
-            headers.parse_amount(response.headers[headers.SOJOURN_HEADER]) * clock.speedup
-        )
+class _Run:
+    def __init__(
+        self, outcomes: list[Outcome], target: Target, clock: Clock, patience: float
+    ) -> None:
+        self.target = target
+        self.clock = clock
+        self.patience = patience
+        self.idle: list[Connection] = []  # without a cap, which would be a hidden queue
+        self.in_flight: set[_Request] = set()
+        self.ended = asyncio.Semaphore(0)
+        self._unsent = outcomes[::-1]
+        self._alarm = make_alarm(clock, self.send_due)
+
+    def send_due(self) -> None:
+        now = self.clock.now()
+        for _ in range(BURST):
+            if not self._unsent or self._unsent[-1].job.arrival > now:
+                break
+            _Request(self, self._unsent.pop())
+        if self._unsent:
+            self._alarm.set(self._unsent[-1].job.arrival)
+
+    def close(self) -> None:
+        self._alarm.close()
+        for request in list(self.in_flight):
+            request.give_up("interrupted")
+        for connection in list(self.idle):
+            connection.abort()
+
+
+class _Request:
+    def __init__(self, run: _Run, outcome: Outcome) -> None:
+        self._run = run
+        self._outcome = outcome
+        self._connection: Connection | None = None
+        self._connecting: asyncio.Task[None] | None = None
+        self._timer = asyncio.get_running_loop().call_later(run.patience, self.give_up, "timed out")
+        run.in_flight.add(self)
+        if len(run.in_flight) > MOST_IN_FLIGHT:
+            self._end(f"not sent: {MOST_IN_FLIGHT} requests were in flight")
+        elif run.idle:
+            self._send(run.idle.pop())
+        else:
+            self._connecting = asyncio.create_task(self._connect())
+
+    def give_up(self, cause: str) -> None:
+        if self._connecting:
+            self._connecting.cancel()
+        if self._connection:
+            self._connection.abort()
+        self._end(cause)
+
+    async def _connect(self) -> None:
+        target = self._run.target
+        try:
+            _, connection = await asyncio.get_running_loop().create_connection(
+                lambda: Connection(self._run.idle),
+                target.address.host,
+                target.address.port,
+                ssl=target.tls,
+            )
+        except OSError as error:
+            self._end(f"could not connect ({error.strerror or type(error).__name__})")
+        else:
+            self._send(connection)
+
+    def _send(self, connection: Connection) -> None:
+        job = self._outcome.job
+        request = self._run.target.request(job)
+        self._connection = connection
+        self._outcome.lateness = self._run.clock.now() - job.arrival
+        connection.send(request, self._replied)
+
+    def _replied(self, reply: Reply) -> None:
+        outcome, clock = self._outcome, self._run.clock
+        if reply.error and reply.stale:
+            self._connecting = asyncio.create_task(self._connect())
+        elif reply.error or reply.status >= 400:
+            self._end(reply.error or f"status {reply.status}")
+        else:
+            outcome.response = clock.now() - outcome.job.arrival
+            with contextlib.suppress(KeyError, ValueError):
+                outcome.server = reply.headers[_SERVER].decode()
+                outcome.sojourn = headers.parse_amount(reply.headers[_SOJOURN]) * clock.speedup
+            self._end(None)
+
+    def _end(self, error: str | None) -> None:
+        self._outcome.error = error
+        self._timer.cancel()
+        self._run.in_flight.remove(self)
+        self._run.ended.release()

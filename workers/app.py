@@ -14,6 +14,7 @@ from balancer.model.chance import Chance
 from balancer.model.distributions import Exponential
 from balancer.scenario.fields import NonNegative, Table, explain
 from balancer.scenario.schema import MOST_INITIAL_JOBS
+from balancer.wire import Message
 from workers.feedback import Listener
 from workers.server import Server, Settings
 
@@ -61,11 +62,13 @@ class WorkerApp:
         self._make_room(1)
         job = _JOB.fullmatch(request.headers.get(headers.JOB_HEADER, ""))
         dispatcher, ticket = (job[1], int(job[2])) if job else ("", 0)
-        sojourn = await self._server.submit(size, dispatcher, ticket) / self._server.clock.speedup
-        return web.json_response(
-            {"server": self._name, "size": size, "sojourn": sojourn},
-            headers={headers.SERVER_HEADER: self._name, headers.SOJOURN_HEADER: repr(sojourn)},
+        done = self._server.submit(size, dispatcher, ticket)
+        # Made while the job is served, so that it adds nothing to the response time.
+        response = web.json_response(
+            {"server": self._name, "size": size}, headers={headers.SERVER_HEADER: self._name}
         )
+        response.headers[headers.SOJOURN_HEADER] = repr(await done / self._server.clock.speedup)
+        return response
 
     def _size_of(self, request: web.BaseRequest) -> float:
         if headers.SIZE_HEADER not in request.headers:
@@ -129,8 +132,8 @@ class WorkerApp:
         with contextlib.suppress(ConnectionError):
             while True:
                 as_of, message = await listener.outbox.get()
-                message.age = max(0.0, clock.now() - as_of) / clock.speedup
-                await link.send_str(message.model_dump_json())
+                age = max(0.0, clock.now() - as_of) / clock.speedup
+                await link.send_str(Message(**message, age=age).model_dump_json())
 
 
 async def _json_object(request: web.BaseRequest) -> dict[str, Any]:

@@ -3,14 +3,16 @@
 import asyncio
 import heapq
 from dataclasses import dataclass, field
+from typing import Any
 
 from balancer.clock import Clock, make_alarm
 from balancer.model.chance import Chance
 from balancer.model.distributions import Distribution
-from balancer.wire import Message
 
 MOST_UNSENT = 10_000
 MOST_HELD = 100_000
+
+Fields = dict[str, Any]  # of a wire.Message, all but its age
 
 
 @dataclass(eq=False)
@@ -18,9 +20,9 @@ class Listener:
     dispatcher: str
     admitted: int  # the highest of its tickets seen here
     # Each message comes with the time of its state, so that its age can be set as it leaves.
-    outbox: asyncio.Queue[tuple[float, Message]] = field(default_factory=asyncio.Queue)
+    outbox: asyncio.Queue[tuple[float, Fields]] = field(default_factory=asyncio.Queue)
 
-    def post(self, as_of: float, message: Message) -> None:
+    def post(self, as_of: float, message: Fields) -> None:
         if self.outbox.qsize() >= MOST_UNSENT:
             self.outbox.get_nowait()  # a newer report replaces an older one anyway
         self.outbox.put_nowait((as_of, message))
@@ -33,7 +35,7 @@ class Feedback:
         self._clock = clock
         self._chance = chance
         self._sequence = 0
-        self._held: list[tuple[float, int, float, list[tuple[Listener, Message]]]] = []
+        self._held: list[tuple[float, int, float, list[tuple[Listener, Fields]]]] = []
         self._alarm = make_alarm(clock, self._release)
 
     def admitted(self, dispatcher: str, ticket: int) -> None:
@@ -43,13 +45,7 @@ class Feedback:
 
     def snapshot(self, listener: Listener, queue_length: int) -> None:
         """Sent at once: it is the known state that later acks build on."""
-        message = Message(
-            snapshot=True,
-            sequence=self._sequence,
-            queue_length=queue_length,
-            admitted=listener.admitted,
-            age=0,
-        )
+        message = self._state(listener, queue_length) | {"snapshot": True}
         listener.post(self._clock.now(), message)
 
     def completed(
@@ -58,26 +54,24 @@ class Feedback:
         self._sequence += 1
         if self.delay is None or not self.listeners or len(self._held) >= MOST_HELD:
             return
-        messages = [
-            (
-                listener,
-                Message(
-                    sequence=self._sequence,
-                    queue_length=queue_length,
-                    admitted=listener.admitted,
-                    job=ticket if listener.dispatcher == dispatcher else 0,
-                    position=position,
-                    age=0,
-                ),
-            )
-            for listener in self.listeners
-        ]
+        messages = []
+        for listener in self.listeners:
+            job = ticket if listener.dispatcher == dispatcher else 0
+            message = self._state(listener, queue_length) | {"job": job, "position": position}
+            messages.append((listener, message))
         release = at + self.delay.draw(self._chance)
         heapq.heappush(self._held, (release, self._sequence, at, messages))
         self._release()
 
     def close(self) -> None:
         self._alarm.close()
+
+    def _state(self, listener: Listener, queue_length: int) -> Fields:
+        return {
+            "sequence": self._sequence,
+            "queue_length": queue_length,
+            "admitted": listener.admitted,
+        }
 
     def _release(self) -> None:
         now = self._clock.now()

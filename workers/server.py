@@ -101,8 +101,8 @@ class Server:
             job = station.finish()
             waiting = self._waiting.pop(job)
             self.completed += 1
-            self.feedback.completed(at, waiting.dispatcher, job.ticket, job.position, station.count)
             if not waiting.done.done():
                 waiting.done.set_result(max(0.0, at - job.arrival))
+            self.feedback.completed(at, waiting.dispatcher, job.ticket, job.position, station.count)
         self._pace.set(station.due)
         return now

@@ -63,7 +63,9 @@ async def dispatch(config: DispatcherConfig) -> AsyncIterator[list[Address]]:
 
         options = Options()
         options.job_headers = config.job_headers
-        await stack.enter_async_context(Listener(dispatcher, options).accepting(proxy_socket))
+        listener = Listener(dispatcher, options)
+        await listener.open(proxy_socket)
+        stack.push_async_callback(listener.close)
         yield [proxy_address, admin_address]
 
 

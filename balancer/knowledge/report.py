@@ -2,11 +2,9 @@
 
 from mypy_extensions import i64, mypyc_attr
 
-from balancer.model.agenda import Timed
 
-
-@mypyc_attr(acyclic=True)
-class Report(Timed):
+@mypyc_attr(acyclic=True, free_list_len=1)
+class Report:
     """The state of a server just after a completion, or, in a snapshot, at any moment.
 
     A report stands alone: it replaces all before it, so a lost one does no lasting harm.
@@ -15,7 +13,6 @@ class Report(Timed):
     def __init__(
         self, server: i64, sequence: i64, queue_length: i64, admitted: i64, age: float
     ) -> None:
-        super().__init__()
         self.server = server
         self.sequence = sequence  # rises with each report of this server
         self.queue_length = queue_length

@@ -5,64 +5,69 @@ simulator's largest cost.
 """
 
 import math
+from typing import Any, Generic, TypeVar, final
 
 from mypy_extensions import i64, mypyc_attr
 
-
-@mypyc_attr(acyclic=True)
-class Timed:
-    """Something that sits in at most one agenda."""
-
-    def __init__(self) -> None:
-        self.due = math.inf
-        self.slot: i64 = 0
+Item = TypeVar("Item")
 
 
-class Agenda:
+@final
+@mypyc_attr(acyclic=True, free_list_len=1)
+class Entry:
+    def __init__(self, item: Any, due: float, slot: i64) -> None:
+        self.item = item
+        self.due = due
+        self.slot = slot
+
+
+@final
+class Agenda(Generic[Item]):
     """Invariants: no entry is due before its parent, and `entries[entry.slot] is entry`."""
 
     def __init__(self) -> None:
-        self.entries: list[Timed] = []
+        self.entries: list[Entry] = []
         self.next_due = math.inf
 
-    def add(self, entry: Timed) -> None:
-        entry.slot = len(self.entries)
+    def add(self, item: Item, due: float) -> Entry:
+        entry = Entry(item, due, len(self.entries))
         self.entries.append(entry)
-        self.reschedule(entry)
+        self.move(entry, due)
+        return entry
 
-    def pop(self) -> Timed:
-        """Remove and return the entry that is due first."""
+    def pop(self) -> Item:
+        """Remove and return the item that is due first."""
         first = self.entries[0]
         last = self.entries.pop()
         if last is first:
             self.next_due = math.inf
         else:
             last.slot = 0
-            self.reschedule(last)
-        return first
+            self.entries[0] = last
+            self.move(last, last.due)
+        item: Item = first.item
+        return item
 
-    def reschedule(self, entry: Timed) -> None:
-        """Put an entry back in order after its `due` changed, in O(log n)."""
+    def move(self, entry: Entry, due: float) -> None:
+        """Give an entry a new time, in O(log n)."""
         entries = self.entries
         size: i64 = len(entries)
-        due = entry.due
         slot = entry.slot
         while slot > 0:
-            above = (slot - 1) >> 1
-            if entries[above].due <= due:
+            above = entries[(slot - 1) >> 1]
+            if above.due <= due:
                 break
-            entries[above].slot = slot
-            entries[slot] = entries[above]
-            slot = above
+            entries[slot] = above
+            slot, above.slot = above.slot, slot
         while 2 * slot + 1 < size:
-            below = 2 * slot + 1
-            if below + 1 < size and entries[below + 1].due < entries[below].due:
-                below += 1
-            if entries[below].due >= due:
+            left = 2 * slot + 1
+            right_first = left + 1 < size and entries[left + 1].due < entries[left].due
+            below = entries[left + i64(right_first)]
+            if below.due >= due:
                 break
-            entries[below].slot = slot
-            entries[slot] = entries[below]
-            slot = below
+            entries[slot] = below
+            slot, below.slot = below.slot, slot
+        entry.due = due
         entry.slot = slot
         entries[slot] = entry
         self.next_due = entries[0].due

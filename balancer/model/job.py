@@ -2,13 +2,10 @@
 
 from mypy_extensions import i64, mypyc_attr
 
-from balancer.model.agenda import Timed
 
-
-@mypyc_attr(acyclic=True)
-class Job(Timed):
+@mypyc_attr(acyclic=True, free_list_len=1)
+class Job:
     def __init__(self, index: i64, arrival: float, size: float, value: float) -> None:
-        super().__init__()
         self.index = index  # its place in the stream; negative for jobs present at the start
         self.arrival = arrival
         self.size = size

@@ -7,21 +7,18 @@ Invariants:
 """
 
 import math
-from collections import deque
-from typing import cast
 
 from mypy_extensions import i64
 
-from balancer.model.agenda import Agenda, Timed
+from balancer.model.agenda import Agenda
 from balancer.model.job import Job
 
 
-class Station(Timed):
+class Station:
     def __init__(self, rate: float) -> None:
-        super().__init__()
         self.rate = rate
+        self.due = math.inf
         self.count: i64 = 0
-        self.server: i64 = 0  # its place in the pool
 
     def admit(self, job: Job, now: float) -> None:
         raise NotImplementedError
@@ -38,7 +35,8 @@ class Station(Timed):
 class Fcfs(Station):
     def __init__(self, rate: float) -> None:
         super().__init__(rate)
-        self.jobs: deque[Job] = deque()
+        self.jobs: list[Job] = []  # mypyc has no fast deque, so finished jobs go in batches
+        self.first: i64 = 0
 
     def admit(self, job: Job, now: float) -> None:
         if self.count == 0:
@@ -47,15 +45,19 @@ class Fcfs(Station):
         self.count += 1
 
     def finish(self) -> Job:
-        job = self.jobs.popleft()
+        job = self.jobs[self.first]
+        self.first += 1
         self.count -= 1
-        self.due = self.due + self.jobs[0].work / self.rate if self.count else math.inf
+        self.due = self.due + self.jobs[self.first].work / self.rate if self.count else math.inf
+        if self.first > self.count + 16:
+            self.jobs = self.jobs[self.first :]
+            self.first = 0
         return job
 
     def unfinished(self, now: float) -> list[Job]:
         if self.count:
-            self.jobs[0].work = (self.due - now) * self.rate
-        return list(self.jobs)
+            self.jobs[self.first].work = (self.due - now) * self.rate
+        return self.jobs[self.first :]
 
 
 class Lcfs(Station):
@@ -90,25 +92,24 @@ class ProcessorSharing(Station):
     """Exact, in O(log n) an event.
 
     Every job present gains work at the same pace, so one counter, `served`, tracks them all. A
-    job's `due` is the reading of that counter at which it is done, and never changes.
+    job is due at a reading of that counter, which never changes.
     """
 
     def __init__(self, rate: float) -> None:
         super().__init__(rate)
-        self.jobs = Agenda()
+        self.jobs: Agenda[Job] = Agenda()
         self.served = 0.0
         self.served_at = 0.0
 
     def admit(self, job: Job, now: float) -> None:
         self._advance(now)
-        job.due = self.served + job.work
-        self.jobs.add(job)
+        self.jobs.add(job, self.served + job.work)
         self.count += 1
         self._schedule()
 
     def finish(self) -> Job:
-        job = cast(Job, self.jobs.pop())
-        self.served = job.due
+        self.served = self.jobs.next_due
+        job = self.jobs.pop()
         self.served_at = self.due
         self.count -= 1
         self._schedule()
@@ -116,10 +117,9 @@ class ProcessorSharing(Station):
 
     def unfinished(self, now: float) -> list[Job]:
         self._advance(now)
-        jobs = [cast(Job, entry) for entry in self.jobs.entries]
-        for job in jobs:
-            job.work = max(0.0, job.due - self.served)
-        return jobs
+        for entry in self.jobs.entries:
+            entry.item.work = max(0.0, entry.due - self.served)
+        return [entry.item for entry in self.jobs.entries]
 
     def _advance(self, now: float) -> None:
         if self.count:

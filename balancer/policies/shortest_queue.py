@@ -1,7 +1,7 @@
 """JSQ and SED, over any estimate of the queue lengths."""
 
 import math
-from typing import Final
+from typing import Final, final
 
 from mypy_extensions import i64
 
@@ -10,6 +10,14 @@ from balancer.policies.policy import Policy
 
 # Scores this close are a tie, so that rounding never picks the server.
 TIE: Final = 1e-9
+
+
+@final
+class Candidate:
+    def __init__(self, speed: float, rank: i64) -> None:
+        self.slowness = 1.0 / speed
+        self.rank = rank
+        self.score = 0.0
 
 
 class ShortestQueue(Policy):
@@ -23,21 +31,36 @@ class ShortestQueue(Policy):
     def __init__(self, speeds: list[float], ranks: list[int]) -> None:
         self.speeds = speeds
         self.ranks = ranks
-        self._tied = [0] * len(speeds)
+        self._candidates = [Candidate(speeds[server], rank) for server, rank in enumerate(ranks)]
+        self._ranked = any(ranks)
 
     def choose(self, view: View) -> i64:
+        # Plain passes with few branches: which server is best is just what a CPU cannot predict.
+        servers, candidates = view.servers, self._candidates
         best = math.inf
-        best_rank: i64 = 0
+        for server in servers:
+            candidate = candidates[i64(server)]
+            candidate.score = (view.queue_length(server) + 1.0) * candidate.slowness
+            best = min(best, candidate.score)
+        best *= 1.0 + TIE
+        if self._ranked:
+            self._keep_lowest_rank(servers, best)
         ties: i64 = 0
-        for server in view.servers:
-            score = (view.queue_length(server) + 1.0) / self.speeds[server]
-            if score > best * (1.0 + TIE):
-                continue
-            rank: i64 = self.ranks[server]
-            if score < best * (1.0 - TIE) or rank < best_rank:
-                best, best_rank, ties = score, rank, 0
-            if rank == best_rank:
-                self._tied[ties] = server
-                ties += 1
+        for server in servers:
+            ties += i64(candidates[i64(server)].score <= best)
         # One draw for every job, tie or not, keeps two runs on the same seed in step.
-        return self._tied[int(view.random() * float(ties))]
+        wanted = i64(view.random() * float(ties))
+        place: i64 = 0
+        for server in servers:
+            wanted -= i64(candidates[i64(server)].score <= best)
+            place += i64(wanted >= 0)
+        return servers[place]
+
+    def _keep_lowest_rank(self, servers: tuple[int, ...], best: float) -> None:
+        lowest: i64 = len(self._candidates)
+        for server in servers:
+            if self._candidates[server].score <= best:
+                lowest = min(lowest, self._candidates[server].rank)
+        for server in servers:
+            if self._candidates[server].rank != lowest:
+                self._candidates[server].score = math.inf

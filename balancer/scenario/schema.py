@@ -47,7 +47,9 @@ Discipline = Annotated[str, AfterValidator(_known_discipline)]
 class PolicyTable(Table):
     model_config = ConfigDict(extra="allow")  # the other keys are the policy's parameters
 
-    name: Annotated[list[str], BeforeValidator(split_names), Field(min_length=1)] = Field(default=["jsq-0"])
+    name: Annotated[list[str], BeforeValidator(split_names), Field(min_length=1)] = Field(
+        default=["jsq-0"]
+    )
 
 
 class Servers(Table):

@@ -5,12 +5,13 @@ stations drain, as they do in a live run.
 """
 
 import math
-from typing import Final, cast
+from typing import Final, final
 
 from mypy_extensions import i64
 
+from balancer.knowledge.estimates import Estimate
 from balancer.knowledge.report import Report, snapshot
-from balancer.model.agenda import Agenda
+from balancer.model.agenda import Agenda, Entry
 from balancer.model.chance import Chance
 from balancer.model.distributions import Distribution
 from balancer.model.job import Job
@@ -22,6 +23,16 @@ from balancer.simulator.stability import GrowthWatch
 from balancer.simulator.tally import Tally
 
 LEAST_SAMPLING_STRIDE: Final = 17  # a prime, so it does not beat with a short cycle of servers
+
+
+@final
+class Server:
+    """The truth about one server, beside what the dispatcher makes of it."""
+
+    def __init__(self, station: Station, estimate: Estimate, completion: Entry) -> None:
+        self.station = station
+        self.estimate = estimate
+        self.completion = completion
 
 
 class Simulation:
@@ -42,24 +53,23 @@ class Simulation:
         self.perfect = router.estimate == "perfect"
         self.ack_delay = ack_delay if router.estimate is not None else None
         self.delay_chance = Chance(seed, "delays")
-        self.stations: list[Station] = []
-        self.completions = Agenda()
-        self.reports = Agenda()
+        self.servers: list[Server] = []
+        self.completions: Agenda[int] = Agenda()
+        self.reports: Agenda[Report] = Agenda()
         self.reports_made: i64 = 0
         self.growth = GrowthWatch(system)
         # Every estimate is checked against the truth once in so many arrivals: O(1) a job.
         self.sampling_stride: i64 = max(LEAST_SAMPLING_STRIDE, len(system.rates))
         self.next_sample: i64 = tally.warmup if router.estimate is not None else -1
-        for server, rate in enumerate(system.rates):
-            station = STATIONS[system.disciplines[server]](rate)
-            station.server = server
-            self.stations.append(station)
-            self.completions.add(station)
+        for number, rate in enumerate(system.rates):
+            station = STATIONS[system.disciplines[number]](rate)
+            completion = self.completions.add(number, math.inf)
+            self.servers.append(Server(station, router.estimates[number], completion))
 
     def preload(self, server: int, sizes: list[float]) -> None:
         """Put jobs at a server at time 0, and let the dispatcher know."""
         for size in sizes:
-            self._admit(Job(-1, 0.0, size, 0.0), self.stations[server])
+            self._admit(Job(-1, 0.0, size, 0.0), self.servers[server])
         self.router.hear(snapshot(server, 0, len(sizes), 0, 0.0), 0.0)
 
     def run(self, arrivals: int) -> None:
@@ -72,13 +82,13 @@ class Simulation:
                 self._complete()
             # Reports change no station, so they can wait until a decision needs them.
             while self.reports.next_due <= now:
-                report = cast(Report, self.reports.pop())
-                router.hear(report, report.due)
+                heard_at = self.reports.next_due
+                router.hear(self.reports.pop(), heard_at)
             if job.index == self.next_sample:
                 self._sample_estimates(now)
             server = router.choose(now, job.size, job.value)
             job.ticket = router.send(server, now)
-            self._admit(job, self.stations[server])
+            self._admit(job, self.servers[server])
             self.growth.note(job.size)
 
     def drain(self) -> None:
@@ -89,44 +99,46 @@ class Simulation:
     def runaway(self) -> str | None:
         """Why the system is unstable, if the run has shown that it is."""
         limit = self.growth.longest_stable_queue()
-        for station in self.stations:
-            if float(station.count) > limit:
+        for number, server in enumerate(self.servers):
+            if float(server.station.count) > limit:
                 return (
-                    f"the queue at server {station.server} keeps growing: "
-                    f"{station.count} jobs after {self.stream.drawn} arrivals"
+                    f"the queue at server {number} keeps growing: "
+                    f"{server.station.count} jobs after {self.stream.drawn} arrivals"
                 )
         return None
 
-    def _admit(self, job: Job, station: Station) -> None:
-        due = station.due
+    def _admit(self, job: Job, server: Server) -> None:
+        station = server.station
         station.admit(job, job.arrival)
         job.position = station.count
-        if station.due != due:
-            self.completions.reschedule(station)
+        if station.due != server.completion.due:
+            self.completions.move(server.completion, station.due)
 
     def _complete(self) -> None:
-        station = cast(Station, self.completions.entries[0])
+        number: i64 = self.completions.entries[0].item
+        server = self.servers[number]
+        station = server.station
         now = station.due
         job = station.finish()
-        self.completions.reschedule(station)
-        self.tally.record(job, station.server, now - job.arrival)
+        self.completions.move(server.completion, station.due)
+        self.tally.record(job, number, now - job.arrival)
         if self.perfect:
-            self.router.hear(self._report(station, job, 0.0), now)
+            self.router.hear(self._report(number, job, 0.0), now)
         elif self.ack_delay is not None:
-            report = self._report(station, job, self.ack_delay.draw(self.delay_chance))
-            report.due = now + report.age
-            self.reports.add(report)
+            delay = self.ack_delay.draw(self.delay_chance)
+            self.reports.add(self._report(number, job, delay), now + delay)
 
-    def _report(self, station: Station, job: Job, age: float) -> Report:
+    def _report(self, number: i64, job: Job, age: float) -> Report:
         self.reports_made += 1
-        admitted = self.router.estimates[station.server].tickets  # a job arrives as it is sent
-        report = Report(station.server, self.reports_made, station.count, admitted, age)
+        server = self.servers[number]
+        admitted = server.estimate.tickets  # a job arrives as it is sent
+        report = Report(number, self.reports_made, server.station.count, admitted, age)
         report.job = job.ticket
         report.position = job.position
         return report
 
     def _sample_estimates(self, now: float) -> None:
         self.next_sample += self.sampling_stride
-        for station in self.stations:
-            believed = self.router.estimates[station.server].queue_length(now)
-            self.tally.record_estimate(believed - float(station.count))
+        for server in self.servers:
+            believed = server.estimate.queue_length(now)
+            self.tally.record_estimate(believed - float(server.station.count))

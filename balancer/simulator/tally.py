@@ -1,18 +1,20 @@
 """Running totals of a run, simulated or live, in memory that does not grow with the jobs."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Final
 
-from mypy_extensions import i64
+from mypy_extensions import i64, mypyc_attr
 
 from balancer.model.job import Job
 
 BATCHES: Final = 80
-# Response times are counted in buckets 0.4% wide, from 1e-13 s to 1e17 s.
-BUCKET_WIDTH: Final = 0.004
+# Response times are counted in buckets 1% wide, from 1e-13 s to 1e17 s.
+BUCKET_WIDTH: Final = 0.01
 LOWEST_LOG: Final = -30.0
-BUCKETS: Final = 17_500
+BUCKETS: Final = 7_000
 
 
 class Batch:
@@ -33,9 +35,17 @@ class ServerTally:
         self.busy = 0.0
 
 
+@mypyc_attr(acyclic=True)
+class Bucket:
+    """A count that, unlike an int in a list, needs no new object to go up."""
+
+    def __init__(self) -> None:
+        self.jobs: i64 = 0
+
+
 class Histogram:
     def __init__(self) -> None:
-        self.counts = [0] * BUCKETS
+        self.buckets = [Bucket() for _ in range(BUCKETS)]
         self.least = math.inf
         self.most = 0.0
 
@@ -43,18 +53,16 @@ class Histogram:
         self.least = min(self.least, time)
         self.most = max(self.most, time)
         place = (math.log(time) - LOWEST_LOG) / BUCKET_WIDTH if time > 0.0 else 0.0
-        self.counts[int(min(max(place, 0.0), BUCKETS - 1.0))] += 1
+        self.buckets[i64(min(max(place, 0.0), BUCKETS - 1.0))].jobs += 1
 
     def quantile(self, share: float) -> float:
-        """The least time that `share` of the jobs did not exceed, to 0.2%."""
-        wanted = share * sum(self.counts)
-        bucket = 0
-        seen = self.counts[0]
-        while seen < wanted:
-            bucket += 1
-            seen += self.counts[bucket]
-        middle = math.exp(LOWEST_LOG + (bucket + 0.5) * BUCKET_WIDTH)
-        return min(max(middle, self.least), self.most)
+        """The least time that `share` of the jobs did not exceed, placed within its bucket."""
+        totals = list(accumulate([int(each.jobs) for each in self.buckets]))
+        wanted = share * totals[-1]
+        bucket = bisect_left(totals, wanted)
+        beyond = (totals[bucket] - wanted) / int(self.buckets[bucket].jobs)
+        time = math.exp(LOWEST_LOG + (bucket + 1 - beyond) * BUCKET_WIDTH)
+        return min(max(time, self.least), self.most)
 
 
 class Tally:

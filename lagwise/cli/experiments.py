@@ -6,11 +6,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
-from urllib.parse import urlsplit
 
 from typer import Argument, Option
 
-from balancer.errors import InputError, RunError
+from balancer.errors import RunError
 from lagwise.cli import options
 
 if TYPE_CHECKING:
@@ -161,25 +160,19 @@ def load(
     as_json: options.Json = False,
 ) -> None:
     """Send a scenario's jobs open-loop: about 18 s of them, or a whole trace."""
-    from balancer.network import Address
     from lagwise.experiments import live
     from lagwise.experiments.simulation import new_results
     from lagwise.progress import Progress
+    from loadgen.driver import Target
 
-    try:
-        parts = urlsplit(target)
-        Address.from_url(f"{parts.scheme.removesuffix('s')}://{parts.netloc}")
-    except ValueError:
-        raise InputError(
-            f"--target {target!r}: write a URL, as in http://127.0.0.1:8080/"
-        ) from None
+    destination = Target(target)
     with _studying(file, settings, policy, seed) as study:
         if study.workload.recording:
             span = live.checked_span(study.span(jobs, warmup, 0))
         else:
             span = live.live_span(study, jobs, warmup, speedup)
         label = study.policies[0].name if len(study.policies) == 1 else "unknown"
-        run = live.run_load(study, label, target, span, speedup, timeout, Progress())
+        run = live.run_load(study, label, destination, span, speedup, timeout, Progress())
     results = new_results(study)
     results.speedup, results.results, results.warnings = speedup, [run.row], run.warnings
     _show(results, as_json)

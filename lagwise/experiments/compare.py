@@ -15,6 +15,7 @@ from lagwise.experiments.theory import theory
 from lagwise.processes.stack import check_size, running_stack
 from lagwise.progress import Progress
 from lagwise.study import Span, Study
+from loadgen.driver import Target
 from workers.server import Work
 
 ANY_PORT = Address("127.0.0.1", 0)
@@ -102,7 +103,7 @@ def _run_pair(
         live = run_load(
             study,
             policy.name,
-            stack.proxy.url,
+            Target(stack.proxy.url),
             plan.live,
             plan.speedup,
             patience,

@@ -15,7 +15,7 @@ from balancer.simulator.tally import Tally
 from lagwise.experiments.results import Row, measured_row
 from lagwise.progress import Progress
 from lagwise.study import Span, Study
-from loadgen.driver import Outcome, drive
+from loadgen.driver import Outcome, Target, drive
 
 MOST_JOBS = 1_000_000
 USUAL_SECONDS = 16  # of counted jobs, for each policy
@@ -57,7 +57,7 @@ def checked_span(span: Span) -> Span:
 def run_load(
     study: Study,
     policy: str,
-    target: str,
+    target: Target,
     span: Span,
     speedup: float,
     patience: float,
@@ -79,8 +79,6 @@ def run_load(
 
             on_start()
             outcomes = uvloop.run(drive(jobs, target, speedup, patience, done))
-    except ExceptionGroup as errors:
-        raise errors.exceptions[0] from None
     finally:
         gc.unfreeze()
     return _summarise(study, policy, span, speedup, outcomes)

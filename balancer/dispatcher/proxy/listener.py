@@ -2,8 +2,6 @@
 
 import asyncio
 import socket
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
 from typing import cast
 
 from balancer.dispatcher.dispatcher import Dispatcher
@@ -17,19 +15,19 @@ class Listener:
         self.dispatcher = dispatcher
         self.options = options
         self.clients: set[Client] = set()
+        self.server: asyncio.Server | None = None
 
-    @asynccontextmanager
-    async def accepting(self, listening: socket.socket) -> AsyncIterator[None]:
-        server = await asyncio.get_running_loop().create_server(
+    async def open(self, listening: socket.socket) -> None:
+        self.server = await asyncio.get_running_loop().create_server(
             lambda: cast(asyncio.Protocol, Client(self)), sock=listening, backlog=BACKLOG
         )
-        try:
-            yield
-        finally:
-            server.close()
-            for client in list(self.clients):
-                client.transport.abort()
-            for backend in self.dispatcher.backends:
-                for upstream in list(backend.idle):
-                    upstream.transport.abort()
-            await asyncio.sleep(0)
+
+    async def close(self) -> None:
+        if self.server is not None:
+            self.server.close()
+        for client in list(self.clients):
+            client.transport.abort()
+        for backend in self.dispatcher.backends:
+            for upstream in list(backend.idle):
+                upstream.transport.abort()
+        await asyncio.sleep(0)
