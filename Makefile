@@ -10,7 +10,7 @@ demo: install
 # The second run repeats the core's tests on the interpreted source.
 test: install .venv/dev
 	$(BIN)/pytest -n 2
-	LAGWISE_INTERPRETED=1 $(BIN)/pytest -n 2 -m core
+	LAGWISE_INTERPRETED=1 $(BIN)/pytest -n 2 tests/balancer
 
 lint: install .venv/dev
 	$(BIN)/ruff check .
@@ -20,6 +20,7 @@ lint: install .venv/dev
 
 bench: install .venv/bench
 	$(BIN)/python benchmarks/simulator_speed.py
+	$(BIN)/python benchmarks/live_agreement.py
 
 install: .venv/installed
 

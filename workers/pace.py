@@ -1,6 +1,7 @@
 """How a server's work gets done: by waiting for it, or by burning CPU.
 
 A pace is the station's clock. It calls `ring` once that clock has reached the time last set.
+`times` gives its reading and the wall clock's, at one instant.
 """
 
 import asyncio
@@ -16,9 +17,13 @@ class Timed:
 
     def __init__(self, clock: Clock, ring: Callable[[], object]) -> None:
         alarm = make_alarm(clock, ring)
-        self.now = clock.now
+        self._clock = clock
         self.set = alarm.set
         self.close = alarm.close
+
+    def times(self) -> tuple[float, float]:
+        now = self._clock.now()
+        return now, now
 
 
 class Burning:
@@ -27,14 +32,14 @@ class Burning:
     SLICE = 0.0005  # real seconds between turns of the event loop
 
     def __init__(self, clock: Clock, ring: Callable[[], object]) -> None:
-        self._speedup = clock.speedup
+        self._clock = clock
         self._ring = ring
         self._burned = 0.0
         self._until = math.inf
         self._pending: asyncio.Handle | None = None
 
-    def now(self) -> float:
-        return self._burned
+    def times(self) -> tuple[float, float]:
+        return self._burned, self._clock.now()
 
     def set(self, when: float) -> None:
         self._until = when
@@ -49,10 +54,10 @@ class Burning:
         if self._until == math.inf:
             return
         start = time.thread_time()
-        end = start + min(self.SLICE, (self._until - self._burned) / self._speedup)
+        end = start + min(self.SLICE, (self._until - self._burned) / self._clock.speedup)
         while time.thread_time() <= end:
             sum(range(200))
-        self._burned += (time.thread_time() - start) * self._speedup
+        self._burned += (time.thread_time() - start) * self._clock.speedup
         if self._burned >= self._until:
             self._ring()
         else:

@@ -51,8 +51,8 @@ class Server:
 
         The job runs to its end even if nobody waits for it, as work on a real server does.
         """
-        now = self._catch_up()
-        job = Job(0, self.clock.now(), size, 0.0)
+        now, wall = self._catch_up()
+        job = Job(0, wall, size, 0.0)
         self._station.admit(job, now)
         job.ticket = ticket
         job.position = self._station.count
@@ -64,7 +64,7 @@ class Server:
 
     def configure(self, settings: Settings) -> None:
         """Jobs that are present keep the work that was done on them."""
-        now = self._catch_up()
+        now, _ = self._catch_up()
         self.settings = settings
         self.feedback.delay = build_delay(settings.ack_delay)
         jobs = sorted(self._station.unfinished(now), key=lambda job: job.arrival)
@@ -92,9 +92,9 @@ class Server:
         for waiting in self._waiting.values():
             waiting.done.cancel()
 
-    def _catch_up(self) -> float:
-        """Complete what is due, each job at its scheduled time. Returns the station's time."""
-        now, wall = self._pace.now(), self.clock.now()
+    def _catch_up(self) -> tuple[float, float]:
+        """Complete what is due, each job at its scheduled time. Returns the pace's `times`."""
+        now, wall = self._pace.times()
         station = self._station
         while station.due <= now:
             at = wall - (now - station.due)
@@ -105,4 +105,4 @@ class Server:
                 waiting.done.set_result(max(0.0, at - job.arrival))
             self.feedback.completed(at, waiting.dispatcher, job.ticket, job.position, station.count)
         self._pace.set(station.due)
-        return now
+        return now, wall

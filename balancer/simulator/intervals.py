@@ -50,11 +50,16 @@ def _around(mean: float, batch_means: Sequence[float]) -> Interval:
     if len(batch_means) < BATCHES:
         return Interval(mean, None)
     for batches in STUDENT_975:
-        correlation = _lag_one_correlation(_merge(batch_means, batches * FINER))
+        finer = _merge(batch_means, batches * FINER)
+        correlation, skewness = _shape(finer)
         if correlation <= TOLERABLE_CORRELATION:
             break
     error = statistics.stdev(_merge(batch_means, batches)) / math.sqrt(batches)
-    return Interval(mean, STUDENT_975[batches] * error, correlation <= UNSETTLED_CORRELATION)
+    # A run that missed the rare long queues has a low mean and a low variance both. The first
+    # Cornish-Fisher term allows for that; we widen both sides by it.
+    student = STUDENT_975[batches]
+    lean = abs(skewness) / math.sqrt(len(finer)) * (2 * student**2 + 1) / 6
+    return Interval(mean, (student + lean) * error, correlation <= UNSETTLED_CORRELATION)
 
 
 def _merge(means: Sequence[float], count: int) -> list[float]:
@@ -62,10 +67,11 @@ def _merge(means: Sequence[float], count: int) -> list[float]:
     return [statistics.fmean(means[start : start + width]) for start in range(0, len(means), width)]
 
 
-def _lag_one_correlation(series: Sequence[float]) -> float:
+def _shape(series: Sequence[float]) -> tuple[float, float]:
+    """The correlation between neighbours, and the skewness."""
     if math.isclose(min(series), max(series), rel_tol=1e-9, abs_tol=1e-15):
-        return 0.0  # only rounding varies
-    mean = statistics.fmean(series)
-    centred = [number - mean for number in series]
-    lagged = sum(one * other for one, other in pairwise(centred))
-    return lagged / sum(number * number for number in centred)
+        return 0.0, 0.0  # only rounding varies
+    mean, deviation = statistics.fmean(series), statistics.pstdev(series)
+    scores = [(number - mean) / deviation for number in series]
+    lagged = sum(one * other for one, other in pairwise(scores))
+    return lagged / len(scores), statistics.fmean(score**3 for score in scores)

@@ -1,0 +1,1 @@
+"""A real package, so that a `tests` which some library installs cannot shadow it."""

@@ -1,0 +1,46 @@
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from balancer.compiled import is_compiled
+from balancer.policies.registry import BUILT_IN
+from lagwise.study import DEMO
+from tests.support.processes import ROOT, lagwise_json
+
+pytestmark = pytest.mark.skipif(not is_compiled(), reason="needs the compiled core")
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        ["servers.discipline=fcfs", "workload.size={dist='lognormal', sigma=1}"],
+        ["servers.discipline=ps", "feedback.delay={dist='exponential', mean=0.04}"],
+        ["servers.discipline=lcfs", "workload.size={dist='pareto', low=1, high=9, alpha=2}"],
+    ],
+)
+def test_compiled_and_interpreted_results_are_identical(settings):
+    command = ["simulate", DEMO, "--jobs", 1000, "--policy", ",".join(BUILT_IN)]
+    command += [f"--set={setting}" for setting in settings]
+    compiled = lagwise_json(*command)
+    interpreted = lagwise_json(*command, env={"LAGWISE_INTERPRETED": "1"})
+    assert (compiled.pop("compiled"), interpreted.pop("compiled")) == (True, False)
+    assert compiled == interpreted
+
+
+def test_a_stale_binary_does_not_shadow_edited_source(tmp_path):
+    shutil.copytree(ROOT / "balancer", tmp_path / "balancer")
+    probe = "from balancer.model import job; print(job.__file__, hasattr(job, 'EDITED'))"
+
+    def loaded():
+        return subprocess.check_output(
+            [sys.executable, "-c", probe], cwd=tmp_path, env=os.environ, text=True
+        )
+
+    assert loaded().startswith(str(tmp_path))
+    assert loaded().endswith(".so False\n")
+    with (tmp_path / "balancer/model/job.py").open("a") as source:
+        source.write("EDITED = True\n")
+    assert loaded().endswith("job.py True\n")

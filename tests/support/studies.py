@@ -1,0 +1,39 @@
+"""Scenarios in one line: four FCFS servers of rate 1 at load 0.75, unless told otherwise."""
+
+from pathlib import Path
+
+from balancer.compiled import is_compiled
+from lagwise.experiments.simulation import simulate
+from lagwise.experiments.theory import theory
+from lagwise.progress import Progress
+from lagwise.study import Span, make_study
+
+# Tolerances follow each run's own interval, so the slower interpreted core can run fewer jobs.
+LONG_RUN = 1_000_000 if is_compiled() else 40_000
+
+
+def study(policy="jsq", rates=(1, 1, 1, 1), seed=1, **settings):
+    """A keyword such as feedback__delay sets feedback.delay."""
+    document = {"servers": [{"rate": rate} for rate in rates], "workload": {"load": 0.75}}
+    dotted = {key.replace("__", "."): value for key, value in settings.items()}
+    return make_study(document, "test", Path(), dotted, policy, seed)
+
+
+def simulation(policy="jsq", jobs=LONG_RUN, warmup=None, **settings):
+    span = Span(jobs // 10 if warmup is None else warmup, jobs)
+    return simulate(study(policy, **settings), span, Progress(quiet=True))
+
+
+def simulated(policy="jsq", **settings):
+    return simulation(policy, **settings).results[0]
+
+
+def predicted(policy="jsq", **settings):
+    return theory(study(policy, **settings)).results[0]
+
+
+def agrees(row, expected, measure="mean_response", known_to=0.0):
+    """Within twice the 95% interval, about four standard errors, plus the reference's own error."""
+    half_width = getattr(row, f"{measure}_ci95")
+    assert half_width < (0.04 if is_compiled() else 0.25) * expected, "too noisy to test anything"
+    return abs(getattr(row, measure) - expected) <= 2 * half_width + known_to * expected

@@ -1,0 +1,73 @@
+"""A server's schedule, on a clock that the test moves."""
+
+import asyncio
+
+import pytest
+
+from balancer.clock import Clock
+from balancer.model.chance import Chance
+from workers.feedback import Listener
+from workers.server import Server, Settings
+
+
+class StoppedClock(Clock):
+    time = 0.0
+
+    def now(self):
+        return self.time
+
+
+def play(script, **settings):
+    async def run():
+        clock = StoppedClock()
+        server = Server(Settings(**settings), "timed", clock, Chance(1, "test"))
+
+        def move_to(time):
+            clock.time = time
+            server.queue_length()
+
+        try:
+            return script(server, move_to)
+        finally:
+            server.close()
+
+    return asyncio.run(run())
+
+
+def test_waking_late_does_not_shift_the_schedule():
+    def script(server, move_to):
+        jobs = [server.submit(2) for _ in range(3)]
+        for late in (1.4, 2.9, 50):
+            move_to(late)
+        return [job.result() for job in jobs]
+
+    assert play(script, rate=2) == pytest.approx([1, 2, 3])
+
+
+def test_a_change_of_rate_and_discipline_keeps_the_work_done():
+    def script(server, move_to):
+        jobs = [server.submit(4), server.submit(1)]
+        move_to(2)
+        server.configure(Settings(rate=2, discipline="ps"))
+        move_to(50)
+        return [job.result() for job in jobs]
+
+    assert play(script, rate=1) == pytest.approx([3.5, 3])
+
+
+def test_each_dispatcher_hears_of_every_job_but_only_of_its_own_tickets():
+    def script(server, move_to):
+        listeners = [Listener("a", 0), Listener("b", 0)]
+        for listener in listeners:
+            server.add_listener(listener)
+            listener.outbox.get_nowait()
+        server.submit(1, "a", 7)
+        server.submit(1, "b", 3)
+        move_to(1.5)
+        return [listener.outbox.get_nowait() for listener in listeners]
+
+    shared = {"sequence": 1, "queue_length": 1, "position": 1}
+    assert play(script, rate=1) == [
+        (1, {**shared, "admitted": 7, "job": 7}),
+        (1, {**shared, "admitted": 3, "job": 0}),
+    ]
