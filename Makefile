@@ -21,6 +21,7 @@ lint: install .venv/dev
 bench: install .venv/bench
 	$(BIN)/python benchmarks/simulator_speed.py
 	$(BIN)/python benchmarks/live_agreement.py
+	$(BIN)/python benchmarks/interval_coverage.py
 
 install: .venv/installed
 

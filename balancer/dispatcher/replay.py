@@ -71,7 +71,10 @@ def replay(path: Path, policy: str | None = None) -> Replay:
     lines = ((number, line) for number, line in enumerate(read_lines(path), 1) if line.strip())
     header = _read_header(path, next(lines, (1, ""))[1])
     choice = header.policy if policy in (None, header.policy.name) else PolicyChoice(str(policy))
-    router = build_router(choice, header.system, header.seed)
+    try:
+        router = build_router(choice, header.system, header.seed)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
     result = Replay(choice.name)
     for number, line in lines:
         try:

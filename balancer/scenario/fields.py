@@ -10,6 +10,7 @@ from balancer.errors import suggest
 LARGEST = 1e12
 _DURATION = re.compile(r"\s*([-+0-9.eE]+)\s*(us|µs|μs|ms|s|min|h)\s*")
 UNITS = {"ns": 1e-9, "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600}
+UNITS["d"] = 86_400
 
 
 class Table(BaseModel):

@@ -87,7 +87,7 @@ class Trace(Table):
     size: str | None = None
     value: str | None = None
     speed: Positive = 1.0
-    unit: Literal["s", "ms", "us", "ns", "min", "h"] | None = None
+    unit: Literal["s", "ms", "us", "ns", "min", "h", "d"] | None = None
     decimal: Literal[".", ","] | None = None
     time_format: str | None = None
 

@@ -161,7 +161,8 @@ def _locate(
 
 
 def _is_blank(line: str) -> bool:
-    return line.lstrip().startswith("#") or not line.strip()
+    """Or a comment. A spreadsheet's #N/A or #DIV/0! is a damaged row, and must not pass for one."""
+    return re.match(r"\s*($|#(?!N/A|[A-Z/0]+[!?]))", line) is not None
 
 
 def _fold(name: str) -> str:

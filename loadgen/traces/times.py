@@ -9,6 +9,7 @@ from loadgen.traces.numbers import read_numbers
 from loadgen.traces.rows import Column
 
 LATEST_EPOCH_SECONDS = 1e11
+SPREADSHEET_DAYS = (40_000, 55_000)  # the years 2009 to 2050
 _CLOCK = r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?"
 _TIME_ONLY = re.compile(r"(\d+):(\d\d):(\d\d(?:[.,]\d+)?)")
 _WRITTEN = re.compile(
@@ -27,6 +28,8 @@ def read_offsets(column: Column, mark: str, unit: str | None) -> list[float]:
             'is too large for seconds; set workload.trace.unit to "ms", "us" or "ns"',
         )
     earliest = min(numbers)
+    if unit is None and SPREADSHEET_DAYS[0] < earliest <= max(numbers) < SPREADSHEET_DAYS[1]:
+        column.refuse(0, 'could be a spreadsheet\'s date; set workload.trace.unit to "d" or "s"')
     return [(number - earliest) * UNITS[unit or "s"] for number in numbers]
 
 

@@ -67,6 +67,8 @@ def test_columns_units_and_speed_can_be_named():
         ("time,size\n1,-2\n", "line 2, 'size': '-2' is not from 0"),
         ("time,size\n1,2,5\n", "line 2 has more cells"),
         ("time;size\n1;1,234\n", "set workload.trace.decimal"),
+        ("time\n1\n#DIV/0!\n", "line 3, 'time': '#DIV/0!' is not a number"),
+        ("time\n45366.41668\n45366.41669\n", "could be a spreadsheet's date"),
         ("time\n1700000000000\n", "set workload.trace.unit"),
         ("time\n01/02/2024 10:00\n02/02/2024 10:00\n", "could start with the day or the month"),
         ("time\n2024-01-01 10:00\n2024-01-01 11:00Z\n", "time zone"),
