@@ -1,6 +1,8 @@
 """Addresses, and listening on them."""
 
 import contextlib
+import ipaddress
+import re
 import resource
 import socket
 from dataclasses import dataclass
@@ -16,6 +18,7 @@ BACKLOG = 4096
 class Address:
     host: str
     port: int
+    secure: bool = False
 
     @classmethod
     def parse(cls, text: str) -> Self:
@@ -30,9 +33,11 @@ class Address:
         with contextlib.suppress(ValueError):
             parts = urlsplit(url)
             extras = parts.path.strip("/") or parts.query or parts.fragment or parts.username
-            if parts.scheme == "http" and parts.hostname and not extras:
-                parts.hostname.encode("idna")  # refuses what no resolver would take
-                return cls(parts.hostname, parts.port or 80)
+            if parts.scheme in ("http", "https") and parts.hostname and not extras:
+                host = parts.hostname.encode("idna").decode()  # refuses what no resolver takes
+                secure = parts.scheme == "https"
+                if re.fullmatch(r"[\w.:%-]+", host) and parts.port != 0:
+                    return cls(host, parts.port or (443 if secure else 80), secure)
         raise InputError(f"{url!r} is not a server's URL; write http://HOST:PORT, with no path")
 
     def __str__(self) -> str:
@@ -40,7 +45,14 @@ class Address:
 
     @property
     def url(self) -> str:
-        return f"http://{self}"
+        return f"{'https' if self.secure else 'http'}://{self}"
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return host == "localhost" or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return False
 
 
 def listen(address: Address) -> tuple[socket.socket, Address]:
@@ -48,7 +60,10 @@ def listen(address: Address) -> tuple[socket.socket, Address]:
     family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
     try:
         listener = socket.create_server(
-            (address.host, address.port), family=family, backlog=BACKLOG
+            (address.host, address.port),
+            family=family,
+            backlog=BACKLOG,
+            dualstack_ipv6=address.host == "::",
         )
     except (OSError, OverflowError, TypeError) as error:
         cause = str(getattr(error, "strerror", None) or error).partition(" (while")[0]

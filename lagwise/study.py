@@ -32,6 +32,7 @@ class Span:
 @dataclass(frozen=True)
 class Study:
     origin: str
+    folder: Path  # where its relative paths start from
     scenario: Scenario
     workload: Workload
     policies: list[PolicyChoice]
@@ -92,7 +93,7 @@ def make_study(
             look_up(name)  # so that a fault in the option is not blamed on the file
     workload = Workload(scenario, folder)
     try:
-        study = Study(origin, scenario, workload, _share_parameters(scenario, names), seed)
+        study = Study(origin, folder, scenario, workload, _share_parameters(scenario, names), seed)
         for choice in study.policies:
             study.router(choice)
     except InputError as error:

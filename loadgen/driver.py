@@ -2,9 +2,12 @@
 
 import asyncio
 import contextlib
+import math
 import ssl
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from urllib.parse import quote, urlsplit
 
 from balancer import headers
@@ -16,6 +19,8 @@ from loadgen.connection import Connection, Reply
 
 _SERVER = headers.SERVER_HEADER.lower().encode()
 _SOJOURN = headers.SOJOURN_HEADER.lower().encode()
+_SIZE = headers.SIZE_HEADER.lower().encode()
+ONWARD = {"proxy": None, "redirect": 307, "async": 202}  # the status whose Location is followed
 MOST_IN_FLIGHT = 10_000
 BURST = 64  # requests sent in a row when behind, before answers get a turn
 
@@ -28,8 +33,9 @@ class Outcome:
     lateness: float = 0.0  # until its request was written, with any wait for a connection
     response: float | None = None  # until the last byte of a 2xx or 3xx answer
     error: str | None = None
-    server: str | None = None  # these two are known if a Lagwise worker answered
+    server: str | None = None  # these three are known if a Lagwise worker answered
     sojourn: float | None = None
+    resized: bool = False  # the worker was not told the job's size, and drew its own
 
     @property
     def overhead(self) -> float | None:
@@ -40,16 +46,14 @@ class Outcome:
 
 
 class Target:
-    def __init__(self, url: str) -> None:
+    def __init__(self, url: str, mode: str = "proxy") -> None:
         try:
             parts = urlsplit(url)
-            secure = parts.scheme == "https"
-            host = Address.from_url(f"{'http' if secure else parts.scheme}://{parts.netloc}").host
+            self.address = Address.from_url(f"{parts.scheme}://{parts.netloc}")
             authority = parts.netloc.encode("idna").decode()
         except ValueError:
             raise InputError(f"{url!r} is not a URL like http://127.0.0.1:8080/") from None
-        self.address = Address(host, parts.port or (443 if secure else 80))
-        self.tls = ssl.create_default_context() if secure else None
+        self.onward = ONWARD[mode]
         path = (parts.path or "/") + (f"?{parts.query}" if parts.query else "")
         escaped = quote(path, safe="/?%:@!$&'()*+,;=", errors="surrogateescape")
         self._start = f"GET {escaped} HTTP/1.1\r\nHost: {authority}\r\n"
@@ -59,6 +63,11 @@ class Target:
             f"{self._start}{headers.SIZE_HEADER}: {job.size!r}\r\n"
             f"{headers.VALUE_HEADER}: {job.value!r}\r\n\r\n"
         ).encode()
+
+
+@cache
+def _tls() -> ssl.SSLContext:
+    return ssl.create_default_context()
 
 
 async def drive(
@@ -86,7 +95,8 @@ class _Run:
         self.target = target
         self.clock = clock
         self.patience = patience
-        self.idle: list[Connection] = []  # without a cap, which would be a hidden queue
+        # Without a cap, which would be a hidden queue.
+        self.idle: defaultdict[Address, list[Connection]] = defaultdict(list)
         self.in_flight: set[_Request] = set()
         self.ended = asyncio.Semaphore(0)
         self._unsent = outcomes[::-1]
@@ -105,7 +115,7 @@ class _Run:
         self._alarm.close()
         for request in list(self.in_flight):
             request.give_up("interrupted")
-        for connection in list(self.idle):
+        for connection in [each for idle in self.idle.values() for each in idle]:
             connection.abort()
 
 
@@ -113,16 +123,15 @@ class _Request:
     def __init__(self, run: _Run, outcome: Outcome) -> None:
         self._run = run
         self._outcome = outcome
+        self._target = run.target
         self._connection: Connection | None = None
         self._connecting: asyncio.Task[None] | None = None
         self._timer = asyncio.get_running_loop().call_later(run.patience, self.give_up, "timed out")
         run.in_flight.add(self)
         if len(run.in_flight) > MOST_IN_FLIGHT:
             self._end(f"not sent: {MOST_IN_FLIGHT} requests were in flight")
-        elif run.idle:
-            self._send(run.idle.pop())
         else:
-            self._connecting = asyncio.create_task(self._connect())
+            self._start()
 
     def give_up(self, cause: str) -> None:
         if self._connecting:
@@ -131,14 +140,20 @@ class _Request:
             self._connection.abort()
         self._end(cause)
 
+    def _start(self) -> None:
+        if idle := self._run.idle[self._target.address]:
+            self._send(idle.pop())
+        else:
+            self._connecting = asyncio.create_task(self._connect())
+
     async def _connect(self) -> None:
-        target = self._run.target
+        address = self._target.address
         try:
             _, connection = await asyncio.get_running_loop().create_connection(
-                lambda: Connection(self._run.idle),
-                target.address.host,
-                target.address.port,
-                ssl=target.tls,
+                lambda: Connection(self._run.idle[address]),
+                address.host,
+                address.port,
+                ssl=_tls() if address.secure else None,
             )
         except OSError as error:
             self._end(f"could not connect ({error.strerror or type(error).__name__})")
@@ -147,23 +162,36 @@ class _Request:
 
     def _send(self, connection: Connection) -> None:
         job = self._outcome.job
-        request = self._run.target.request(job)
+        request = self._target.request(job)
         self._connection = connection
-        self._outcome.lateness = self._run.clock.now() - job.arrival
+        if self._target is self._run.target:
+            self._outcome.lateness = self._run.clock.now() - job.arrival
         connection.send(request, self._replied)
 
     def _replied(self, reply: Reply) -> None:
         outcome, clock = self._outcome, self._run.clock
+        self._connection = None
         if reply.error and reply.stale:
             self._connecting = asyncio.create_task(self._connect())
         elif reply.error or reply.status >= 400:
             self._end(reply.error or f"status {reply.status}")
+        elif reply.status == self._target.onward:
+            self._follow(reply.headers.get(b"location", b""))
         else:
             outcome.response = clock.now() - outcome.job.arrival
             with contextlib.suppress(KeyError, ValueError):
                 outcome.server = reply.headers[_SERVER].decode()
                 outcome.sojourn = headers.parse_amount(reply.headers[_SOJOURN]) * clock.speedup
+                outcome.resized = not math.isclose(float(reply.headers[_SIZE]), outcome.job.size)
             self._end(None)
+
+    def _follow(self, location: bytes) -> None:
+        try:
+            self._target = Target(location.decode())
+        except ValueError:
+            self._end("no Location to follow")
+        else:
+            self._start()
 
     def _end(self, error: str | None) -> None:
         self._outcome.error = error

@@ -4,6 +4,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.support.processes import Service
+from tests.support.proxies import Proxy
+from tests.support.wire import Origin
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
@@ -12,7 +14,22 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture
-def start(tmp_path):
+def running():
+    with ExitStack() as stack:
+        yield stack.enter_context
+
+
+@pytest.fixture
+def start(running, tmp_path):
     """Starts `lagwise ARGS --json` in the test's folder, and stops it after the test."""
-    with ExitStack() as running:
-        yield lambda *args, **options: running.enter_context(Service(args, tmp_path, **options))
+    return lambda *args, **options: running(Service(args, tmp_path, **options))
+
+
+@pytest.fixture
+def origin(running):
+    return lambda *args, **options: running(Origin(*args, **options))
+
+
+@pytest.fixture
+def serve(running):
+    return lambda *args, **options: running(Proxy(*args, **options))

@@ -3,22 +3,24 @@
 import asyncio
 import contextlib
 import re
-from typing import Any
 
 from aiohttp import WSCloseCode, web
 from pydantic import Field, ValidationError
 
 from balancer import headers
+from balancer.access import check_access
 from balancer.errors import suggest
+from balancer.jsonbody import json_object
 from balancer.model.chance import Chance
 from balancer.model.distributions import Exponential
+from balancer.network import Address
 from balancer.scenario.fields import NonNegative, Table, explain
 from balancer.scenario.schema import MOST_INITIAL_JOBS
 from balancer.wire import Message
 from workers.feedback import Listener
+from workers.results import Accepted, Results
 from workers.server import Server, Settings
 
-MOST_JOBS = 20_000
 _JOB = re.compile(r"([\w-]{1,64})/(\d{1,15})", re.ASCII)
 
 
@@ -27,7 +29,9 @@ class Backlog(Table):
 
 
 class WorkerApp:
-    def __init__(self, server: Server, name: str, chance: Chance) -> None:
+    def __init__(self, server: Server, name: str, chance: Chance, token: str | None) -> None:
+        self._token = token
+        self._results = Results()
         self._server = server
         self._name = name
         self._chance = chance
@@ -42,8 +46,9 @@ class WorkerApp:
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         if not request.path.startswith(f"/{headers.RESERVED_NAME}/"):
             return await self._serve(request)
-        if "Origin" in request.headers:
-            raise web.HTTPForbidden(text="web pages may not use a worker's reserved paths\n")
+        if request.path.startswith(headers.RESULT_PATH):
+            return await self._result(request)
+        check_access(request, self._token)
         methods = self._routes.get(request.path)
         if methods is None:
             raise web.HTTPNotFound(text=f"no such path; {suggest(request.path, self._routes)}\n")
@@ -60,30 +65,57 @@ class WorkerApp:
     async def _serve(self, request: web.BaseRequest) -> web.StreamResponse:
         size = self._size_of(request)
         self._make_room(1)
-        job = _JOB.fullmatch(request.headers.get(headers.JOB_HEADER, ""))
+        named = request.headers.get(headers.JOB_HEADER)
+        if named is None:  # ours is the last in a redirect's query
+            named = request.query.getall(headers.JOB_PARAMETER, [""])[-1]
+        job = _JOB.fullmatch(named)
         dispatcher, ticket = (job[1], int(job[2])) if job else ("", 0)
-        done = self._server.submit(size, dispatcher, ticket)
+        accepted = Accepted(size, self._server.submit(size, dispatcher, ticket))
+        if any("respond-async" in wish for wish in request.headers.getall("Prefer", [])):
+            return self._accept(request, accepted)
+        return await self._answer(accepted)
+
+    def _accept(self, request: web.BaseRequest, job: Accepted) -> web.StreamResponse:
+        # The Host header names the proxy, so our own address comes from the socket.
+        here = Address(*request.get_extra_info("sockname", ("localhost", 0))[:2])
+        location = here.url + headers.RESULT_PATH + self._results.keep(job)
+        return web.json_response(
+            {"server": self._name, "size": job.size, "result": location},
+            status=202,
+            headers={"Location": location, "Preference-Applied": "respond-async"},
+        )
+
+    async def _result(self, request: web.BaseRequest) -> web.StreamResponse:
+        job = self._results.find(request.path.removeprefix(headers.RESULT_PATH))
+        if job is None:
+            raise web.HTTPNotFound(text="no such job, or it ended too long ago\n")
+        return await self._answer(job)
+
+    async def _answer(self, job: Accepted) -> web.StreamResponse:
         # Made while the job is served, so that it adds nothing to the response time.
         response = web.json_response(
-            {"server": self._name, "size": size}, headers={headers.SERVER_HEADER: self._name}
+            {"server": self._name, "size": job.size},
+            headers={headers.SERVER_HEADER: self._name, headers.SIZE_HEADER: repr(job.size)},
         )
-        response.headers[headers.SOJOURN_HEADER] = repr(await done / self._server.clock.speedup)
+        sojourn = await job.done / self._server.clock.speedup
+        response.headers[headers.SOJOURN_HEADER] = repr(sojourn)
         return response
 
     def _size_of(self, request: web.BaseRequest) -> float:
         if headers.SIZE_HEADER not in request.headers:
             return self._usual_size.draw(self._chance)
+        most = min(self._server.largest_size(), headers.LARGEST_AMOUNT)
         try:
-            return headers.parse_amount(request.headers[headers.SIZE_HEADER])
+            return headers.parse_amount(request.headers[headers.SIZE_HEADER], most)
         except ValueError:
             raise web.HTTPBadRequest(
-                text=f"{headers.SIZE_HEADER} must be a number "
-                f"from 0 to {headers.LARGEST_AMOUNT:g}\n"
+                text=f"{headers.SIZE_HEADER} must be a number from 0 to {most:g}\n"
             ) from None
 
     def _make_room(self, jobs: int) -> None:
-        if self._server.queue_length() + jobs > MOST_JOBS:
-            raise web.HTTPServiceUnavailable(text=f"a server holds at most {MOST_JOBS} jobs\n")
+        most = self._server.settings.max_jobs
+        if self._server.queue_length() + jobs > most:
+            raise web.HTTPServiceUnavailable(text=f"this server holds at most {most} jobs\n")
 
     async def _status(self, request: web.BaseRequest) -> web.StreamResponse:
         server = self._server
@@ -97,12 +129,12 @@ class WorkerApp:
         )
 
     async def _configure(self, request: web.BaseRequest) -> web.StreamResponse:
-        changes = await _json_object(request)
+        changes = await json_object(request)
         self._server.configure(Settings.model_validate({**dict(self._server.settings), **changes}))
         return await self._status(request)
 
     async def _preload(self, request: web.BaseRequest) -> web.StreamResponse:
-        sizes = Backlog.model_validate(await _json_object(request)).sizes
+        sizes = Backlog.model_validate(await json_object(request)).sizes
         self._make_room(len(sizes))
         self._server.preload(sizes)
         return await self._status(request)
@@ -134,10 +166,3 @@ class WorkerApp:
                 as_of, message = await listener.outbox.get()
                 age = max(0.0, clock.now() - as_of) / clock.speedup
                 await link.send_str(Message(**message, age=age).model_dump_json())
-
-
-async def _json_object(request: web.BaseRequest) -> dict[str, Any]:
-    with contextlib.suppress(ValueError, LookupError, RecursionError):
-        if isinstance(body := await request.json(), dict):
-            return body
-    raise web.HTTPBadRequest(text="the body must be a JSON object\n")

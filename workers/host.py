@@ -1,17 +1,22 @@
 """Hosts any number of servers in this process, each on its own port."""
 
 import asyncio
+import time
 from collections.abc import AsyncIterator
 from contextlib import AsyncExitStack, asynccontextmanager
 
 from aiohttp import web
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
+from balancer.access import require_token
 from balancer.clock import Clock
 from balancer.model.chance import Chance
 from balancer.network import BACKLOG, Address, listen
+from balancer.running import Running
 from workers.app import WorkerApp
 from workers.server import Server, Settings, Work
+
+DRAIN_WITHIN = 30.0
 
 
 class Hosted(BaseModel):
@@ -25,13 +30,15 @@ class WorkerConfig(BaseModel):
     work: Work = "timed"
     speedup: float = 1.0
     seed: int = 0
+    token: str | None = Field(default=None, repr=False)
 
 
 @asynccontextmanager
-async def host(config: WorkerConfig) -> AsyncIterator[list[Address]]:
-    """Runs the servers, and gives the addresses that they listen on."""
+async def host(config: WorkerConfig) -> AsyncIterator[Running]:
+    for hosted in config.servers:
+        require_token(hosted.address, config.token, "a worker")
     clock = Clock(config.speedup)
-    addresses = []
+    addresses, servers, sites = [], [], []
     async with AsyncExitStack() as stack:
         for hosted in config.servers:
             socket, address = listen(hosted.address)
@@ -40,13 +47,23 @@ async def host(config: WorkerConfig) -> AsyncIterator[list[Address]]:
             server = Server(
                 hosted.settings, config.work, clock, Chance(config.seed, f"delays of {name}")
             )
-            app = WorkerApp(server, name, Chance(config.seed, f"sizes of {name}"))
+            app = WorkerApp(server, name, Chance(config.seed, f"sizes of {name}"), config.token)
             runner = web.ServerRunner(web.Server(app.handle, access_log=None), shutdown_timeout=1)
             await runner.setup()
             stack.push_async_callback(_stop, server, app, runner)
-            await web.SockSite(runner, socket, backlog=BACKLOG).start()
+            sites.append(web.SockSite(runner, socket, backlog=BACKLOG))
+            await sites[-1].start()
             addresses.append(address)
-        yield addresses
+            servers.append(server)
+        yield Running(addresses, lambda: _drain(servers, sites))
+
+
+async def _drain(servers: list[Server], sites: list[web.SockSite]) -> None:
+    for site in sites:
+        await site.stop()
+    deadline = time.monotonic() + DRAIN_WITHIN
+    while any(each.queue_length() for each in servers) and time.monotonic() < deadline:  # noqa: ASYNC110
+        await asyncio.sleep(0.02)
 
 
 async def _stop(server: Server, app: WorkerApp, runner: web.ServerRunner) -> None:

@@ -2,15 +2,18 @@
 
 import asyncio
 from dataclasses import dataclass
-from typing import Literal
+from typing import Annotated, Literal
+
+from pydantic import Field
 
 from balancer.clock import Clock
 from balancer.model.chance import Chance
 from balancer.model.job import Job
 from balancer.model.stations import STATIONS
 from balancer.scenario.distributions import NO_DELAY, Delay, build_delay
-from balancer.scenario.fields import Positive, Table
+from balancer.scenario.fields import Positive, Table, Whole
 from balancer.scenario.schema import Discipline
+from balancer.wire import MOST_QUEUED
 from workers.feedback import Feedback, Listener
 from workers.pace import PACES
 
@@ -23,6 +26,8 @@ class Settings(Table):
     rate: Positive
     discipline: Discipline = "fcfs"
     ack_delay: Delay = NO_DELAY
+    max_jobs: Annotated[Whole, Field(ge=1, le=MOST_QUEUED)] = 20_000
+    max_job_seconds: Positive = 600.0  # real ones, with the server to itself
 
 
 @dataclass
@@ -45,6 +50,9 @@ class Server:
     def queue_length(self) -> int:
         self._catch_up()
         return self._station.count
+
+    def largest_size(self) -> float:
+        return self.settings.max_job_seconds * self.clock.speedup * self.settings.rate
 
     def submit(self, size: float, dispatcher: str = "", ticket: int = 0) -> asyncio.Future[float]:
         """Admit a job. The future gives its time here by the schedule, in scenario seconds.

@@ -1,22 +1,158 @@
-"""The admin port."""
+"""The admin port: metrics for anyone who can reach it, and the API. See docs/admin.md."""
+
+import logging
+import statistics
+import time
+from typing import Any
 
 from aiohttp import web
+from aiohttp.typedefs import Handler
 from prometheus_client import CollectorRegistry, ProcessCollector
 from prometheus_client.exposition import choose_encoder
+from pydantic import StrictBool, ValidationError
 
-from balancer.dispatcher.dispatcher import Dispatcher
+from balancer.access import check_access
+from balancer.dispatcher.control import Control
 from balancer.dispatcher.metrics import Metrics
+from balancer.dispatcher.proxy.backend import Backend
+from balancer.errors import InputError
+from balancer.jsonbody import json_object
+from balancer.network import Address
+from balancer.policies.registry import PolicyChoice
+from balancer.scenario.fields import Positive, Table, explain
+
+log = logging.getLogger("lagwise")
 
 
-def admin_app(dispatcher: Dispatcher) -> web.Application:
+class _NewBackend(Table):
+    url: str
+    rate: Positive | None = None
+
+
+class _BackendChange(Table):
+    drain: StrictBool
+
+
+def admin_app(control: Control) -> web.Application:
     registry = CollectorRegistry()
-    registry.register(Metrics(dispatcher))
+    registry.register(Metrics(control))
     ProcessCollector(registry=registry)
 
     async def metrics(request: web.Request) -> web.Response:
         encode, content_type = choose_encoder(request.headers.get("Accept", ""))
         return web.Response(body=encode(registry), headers={"Content-Type": content_type})
 
-    app = web.Application()
-    app.router.add_get("/metrics", metrics)
+    @web.middleware
+    async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+        if request.path != "/metrics":
+            check_access(request, control.config.token)
+        try:
+            return await handler(request)
+        except ValidationError as error:
+            raise web.HTTPBadRequest(text=f"{explain(error)}\n") from None
+        except InputError as error:
+            raise web.HTTPBadRequest(text=f"{error}\n") from None
+
+    api = _Api(control)
+    app = web.Application(middlewares=[guard])
+    app.add_routes(
+        [
+            web.get("/metrics", metrics),
+            web.get("/backends", api.list_backends),
+            web.post("/backends", api.add),
+            web.get("/backends/{name}", api.show),
+            web.patch("/backends/{name}", api.drain),
+            web.delete("/backends/{name}", api.remove),
+            web.get("/policy", api.policy),
+            web.put("/policy", api.switch),
+        ]
+    )
     return app
+
+
+class _Api:
+    def __init__(self, control: Control) -> None:
+        self._control = control
+        self._dispatcher = control.dispatcher
+
+    async def list_backends(self, request: web.Request) -> web.Response:
+        return _answer(backends=[self._describe(each) for each in self._dispatcher.backends])
+
+    async def show(self, request: web.Request) -> web.Response:
+        return _answer(**self._describe(self._named(request)))
+
+    async def add(self, request: web.Request) -> web.Response:
+        new = _NewBackend.model_validate(await json_object(request))
+        address, config = Address.from_url(new.url), self._control.config
+        if str(address) in map(str, config.backends):
+            raise web.HTTPConflict(text=f"{address} is a backend already\n")
+        kept = range(len(config.backends))
+        system = config.system.with_servers(kept, new.rate or statistics.fmean(config.system.rates))
+        self._resize(backends=[*config.backends, address], system=system)
+        log.info("%s: added", address.url)
+        return _answer(201, **self._describe(self._dispatcher.backends[-1]))
+
+    async def drain(self, request: web.Request) -> web.Response:
+        change = _BackendChange.model_validate(await json_object(request))
+        backend = self._named(request)
+        if backend.draining and not change.drain:
+            backend.health.warming_since = time.monotonic()
+        backend.draining = change.drain
+        self._dispatcher.review()
+        log.info("%s: %s", backend.url, "draining" if change.drain else "no longer draining")
+        return _answer(**self._describe(backend))
+
+    async def remove(self, request: web.Request) -> web.Response:
+        backend, config = self._named(request), self._control.config
+        kept = [server for server in range(len(config.backends)) if server != backend.server]
+        # A policy cannot be built for no servers, so an empty pool keeps its last system.
+        system = config.system.with_servers(kept) if kept else config.system
+        self._resize(backends=[config.backends[server] for server in kept], system=system)
+        log.info("%s: removed", backend.url)
+        return await self.list_backends(request)
+
+    async def policy(self, request: web.Request) -> web.Response:
+        policy = self._control.config.policy
+        return _answer(name=policy.name, parameters=dict(policy.parameters))
+
+    async def switch(self, request: web.Request) -> web.Response:
+        parameters = await json_object(request)
+        name = parameters.pop("name", None)
+        if not isinstance(name, str):
+            raise InputError('name: is missing; send {"name": "jsq-0"}, with any parameters')
+        if ":" in name and name not in self._control.own_classes:
+            raise web.HTTPForbidden(text="the API imports no code; name the class in the file\n")
+        self._control.change(policy=PolicyChoice(name, parameters))
+        log.info("policy: switched to %s", name)
+        return await self.policy(request)
+
+    def _resize(self, **changes: object) -> None:
+        for key in ("split", "sequence"):
+            if isinstance(self._control.config.policy.parameters.get(key), list):
+                raise web.HTTPConflict(
+                    text=f"policy.{key} lists the servers by number; "
+                    "drain instead, switch policy first, or change the file and reload\n"
+                )
+        self._control.change(**changes)
+
+    def _named(self, request: web.Request) -> Backend:
+        for backend in self._dispatcher.backends:
+            if str(backend.address) == request.match_info["name"]:
+                return backend
+        raise web.HTTPNotFound(text="no such backend; name it as HOST:PORT\n")
+
+    def _describe(self, backend: Backend) -> dict[str, Any]:
+        estimate = self._dispatcher.router.estimates[backend.server]
+        return {
+            "name": str(backend.address),
+            "url": backend.url,
+            "state": backend.state(time.monotonic()),
+            "rate": backend.rate,
+            "in_flight": backend.in_flight,
+            "estimated_queue_length": estimate.queue_length(self._dispatcher.now()),
+            "feedback_up": backend.linked,
+        }
+
+
+def _answer(status: int = 200, /, **content: object) -> web.Response:
+    return web.json_response({"format": 1, **content}, status=status)

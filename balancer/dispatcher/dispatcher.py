@@ -1,87 +1,106 @@
 """Turns what happens on the network into the router's events, and journals each of them."""
 
 import logging
-import secrets
-from bisect import bisect_left
+import time
 from typing import Final
 
 from balancer.clock import Clock
 from balancer.dispatcher.journal import Journal
 from balancer.dispatcher.proxy.backend import Backend
+from balancer.dispatcher.rotation import Rotation
 from balancer.errors import RunError
-from balancer.headers import JOB_HEADER
 from balancer.knowledge.report import Report, snapshot
 from balancer.policies.router import Router
 
-RESPONSE_BUCKETS: Final = [0.001 * 2**power for power in range(17)]
 log: Final = logging.getLogger("lagwise")
 
 
 class Dispatcher:
-    def __init__(
-        self,
-        router: Router,
-        backends: list[Backend],
-        clock: Clock,
-        uses_acks: bool,
-        mean_size: float,
-        journal: Journal | None,
-    ) -> None:
+    """Invariants:
+
+    - `backends[n].server` is n, the router's number for it. A removed backend's is -1.
+    - A backend's `in_flight` is its `assign`s less its `settle`s, whatever became of the pool.
+    """
+
+    def __init__(self, router: Router, clock: Clock, journal: Journal | None) -> None:
         self.router = router
-        self.backends = backends
-        self.clock = clock
-        self.uses_acks = uses_acks
-        self.mean_size = mean_size
         self.journal = journal
-        self.name = secrets.token_hex(6)  # tells our tickets from other dispatchers'
-        self._job_prefix = f"{JOB_HEADER}: {self.name}/".encode()
-        self.own_responses: dict[int, int] = {}
-        self.response_counts = [0] * (len(RESPONSE_BUCKETS) + 1)
-        self.response_seconds = 0.0
+        self.started_at: float = clock.monotonic_at(0.0)
+        self.speedup: float = clock.speedup
+        self.backends: list[Backend] = []
+        self.rotation = Rotation()
+        self.mean_size = 1.0
+        self.sees_completions = True  # false where a response is not the end of the job
+        self.in_flight = 0
         self.policy_errors = 0
 
     def now(self) -> float:
-        return self.clock.now()
+        """Scenario seconds, for the router. All else here runs on real time."""
+        return self._scenario_time(time.monotonic())
 
-    def assign(self, now: float, size: float, value: float) -> Backend:
-        """Pick a backend, which then counts one more in flight until `settle`."""
+    def assign(
+        self, at: float, size: float, value: float, tried: list[Backend] | None
+    ) -> Backend | None:
+        """Pick a backend, if any is left. It counts one more in flight until `settle`."""
+        offered = self.rotation.offer(tried)
+        if not offered:
+            return None
+        router, journal = self.router, self.journal
+        if offered is not router.view.servers and router.restrict(offered) and journal is not None:
+            journal.available(offered)
+        now = self._scenario_time(at)
         if size < 0.0:
             size = self.mean_size
         try:
-            backend = self.backends[self.router.choose(now, size, value)]
+            backend = self.backends[router.choose(now, size, value)]
         except RunError as error:
             self.policy_errors += 1
-            log.error("%s", error)
-            backend = min(self.backends, key=lambda other: other.in_flight)
-        backend.ticket = self.router.send(backend.server, now)
+            log.error("%s", str(error))
+            backend = _least_busy([self.backends[server] for server in offered])
+        backend.ticket = router.send(backend.server, now)
         backend.in_flight += 1
-        if self.journal is not None:
-            self.journal.decision(now, size, value, backend.server)
+        backend.credit = max(0.0, backend.credit - 1.0)
+        self.in_flight += 1
+        if journal is not None:
+            journal.decision(now, size, value, backend.server)
         return backend
 
-    def job_line(self, backend: Backend) -> bytes:
-        """The header by which a worker's acks name the job that was just assigned."""
-        return b"%b%d\r\n" % (self._job_prefix, backend.ticket) if self.uses_acks else b""
-
-    def settle(self, backend: Backend) -> None:
+    def settle(self, backend: Backend, at: float) -> None:
         backend.in_flight -= 1
+        self.in_flight -= 1
         if not backend.linked:  # with acks coming in, a response tells the policy nothing
-            self.count_own(backend)
+            self.count_own(backend, at)
 
-    def count_own(self, backend: Backend) -> None:
+    def count_own(self, backend: Backend, at: float) -> None:
         """Tell the policy what we know by ourselves: our requests that are still unanswered."""
-        self.hear(snapshot(backend.server, 0, backend.in_flight, backend.ticket, 0.0))
+        if self.sees_completions and backend.server >= 0:
+            self.hear(snapshot(backend.server, 0, backend.in_flight, backend.ticket, 0.0), at)
 
-    def hear(self, report: Report) -> None:
-        now = self.clock.now()
+    def hear(self, report: Report, at: float) -> None:
+        now = self._scenario_time(at)
         self.router.hear(report, now)
         if self.journal is not None:
             self.journal.report(now, report)
 
-    def answered(self, backend: Backend | None, status: int, began_at: float) -> None:
-        counts = self.own_responses if backend is None else backend.responses
-        counts[status] = counts.get(status, 0) + 1
-        if backend is not None:
-            seconds = (self.clock.now() - began_at) / self.clock.speedup
-            self.response_counts[bisect_left(RESPONSE_BUCKETS, seconds)] += 1
-            self.response_seconds += seconds
+    def review(self) -> None:
+        self.rotation.review(self.backends, time.monotonic())
+
+    def checked(self, backend: Backend, fault: str | None) -> None:
+        """Note a health check, or a connect that failed."""
+        if backend.health.checked(fault is None, time.monotonic()):
+            log.warning("%s: %s", backend.url, "is up" if fault is None else f"is down: {fault}")
+            self.review()
+
+    def failed(self, backend: Backend, cause: str) -> None:
+        now = time.monotonic()
+        if backend.health.failed(now):
+            seconds = backend.health.ejected_until - now
+            log.warning("%s: ejected for %.3g s: %s", backend.url, seconds, cause)
+            self.review()
+
+    def _scenario_time(self, at: float) -> float:
+        return (at - self.started_at) * self.speedup
+
+
+def _least_busy(backends: list[Backend]) -> Backend:
+    return min(backends, key=lambda backend: (backend.in_flight, backend.ticket))

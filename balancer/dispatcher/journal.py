@@ -44,6 +44,15 @@ class Journal:
             f'"job":{report.job},"position":{report.position},"age":{report.age!r}}}'
         )
 
+    def available(self, servers: tuple[int, ...]) -> None:
+        self._write(json.dumps({"event": "available", "servers": servers}))
+
+    def change(
+        self, now: float, policy: PolicyChoice, system: System, earlier: list[int | None]
+    ) -> None:
+        facts = {"policy": asdict(policy), "system": asdict(system), "earlier": earlier}
+        self._write(json.dumps({"event": "change", "at": now, **facts}, default=str))
+
     def close(self) -> None:
         self._write('{"event":"end"}')
         self._writer.close()

@@ -1,11 +1,11 @@
-"""Writes lines from a thread of its own, so that a slow disk never holds up a request."""
+"""Writes lines from a thread of its own, so that a slow disk or pipe never holds up a request."""
 
 import logging
 import threading
 from collections import deque
 from typing import TextIO
 
-MOST_PENDING = 200_000
+MOST_PENDING = 32_000_000  # characters
 FLUSH_EVERY = 0.1
 log = logging.getLogger("lagwise")
 
@@ -14,6 +14,8 @@ class LineWriter:
     def __init__(self, file: TextIO) -> None:
         self._file = file
         self._pending: deque[str] = deque()
+        self._given = 0  # each count belongs to one thread, so neither needs a lock
+        self._written = 0
         self._failed = False
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._run, daemon=True)
@@ -21,14 +23,15 @@ class LineWriter:
 
     def write(self, line: str) -> bool:
         """Returns False if the line is lost, because the disk failed or cannot keep up."""
-        if self._failed or len(self._pending) >= MOST_PENDING:
+        if self._failed or self._given - self._written >= MOST_PENDING:
             return False
+        self._given += len(line)
         self._pending.append(line)
         return True
 
-    def close(self) -> None:
+    def close(self, wait: float = 2.0) -> None:
         self._closing.set()
-        self._thread.join(timeout=10)
+        self._thread.join(wait)
 
     def _run(self) -> None:
         try:
@@ -36,10 +39,10 @@ class LineWriter:
                 closing = False
                 while not closing:
                     closing = self._closing.wait(FLUSH_EVERY)
-                    file.write(
-                        "".join([self._pending.popleft() for _ in range(len(self._pending))])
-                    )
+                    text = "".join([self._pending.popleft() for _ in range(len(self._pending))])
+                    file.write(text)
                     file.flush()
+                    self._written += len(text)
         except OSError as error:
             self._failed = True
             log.error("%s: cannot be written (%s)", self._file.name, error.strerror)

@@ -1,7 +1,12 @@
-"""Feedback links: the dispatcher dials each worker, so nobody can push a report at it."""
+"""Feedback links: the dispatcher dials each worker, so nobody can push a report at it.
+
+A link starts with a snapshot. So whenever its reports are in doubt, the cure is to dial again.
+"""
 
 import asyncio
 import logging
+import math
+import ssl
 import statistics
 import time
 from collections import deque
@@ -9,50 +14,68 @@ from collections import deque
 import aiohttp
 from pydantic import ValidationError
 
+from balancer.access import credentials
+from balancer.dispatcher.config import DispatcherConfig
 from balancer.dispatcher.dispatcher import Dispatcher
 from balancer.dispatcher.proxy.backend import Backend
+from balancer.dispatcher.proxy.failure import describe
 from balancer.headers import FEEDBACK_PATH, JOB_HEADER
-from balancer.knowledge.report import Report
 from balancer.wire import Message
 
 PING_EVERY = 1.0
 REDIAL_AFTER = 0.5
 SILENCE = 5.0  # not even a pong: the link is dead
+OVERDUE = 5.0  # beyond twice the ack delay
 log = logging.getLogger("lagwise")
+
+
+class Doubt(Exception):
+    """The link is open, but its reports cannot be relied on."""
 
 
 class Link:
     def __init__(
-        self, dispatcher: Dispatcher, backend: Backend, session: aiohttp.ClientSession
+        self,
+        dispatcher: Dispatcher,
+        backend: Backend,
+        session: aiohttp.ClientSession,
+        config: DispatcherConfig,
+        tls: ssl.SSLContext,
     ) -> None:
+        self.config = config
+        self.tls = tls
+        self.tried = asyncio.Event()  # set once the first dial has worked or failed
         self._dispatcher = dispatcher
         self._backend = backend
         self._session = session
         self._round_trips: deque[float] = deque(maxlen=9)
         self._pinged_at = 0.0
         self._transit = 0.0
-        self.tried = asyncio.Event()  # set once the first dial has worked or failed
+        self._dialled_at = 0.0
+        self._sequence = 0
+        self._in_step_at = 0.0  # when the count was last confirmed, or needed no confirming
 
     async def keep_open(self) -> None:
         backend = self._backend
         while True:
             try:
                 await self._listen()
-                cause = "closed"
-            except (aiohttp.ClientError, OSError) as error:
-                cause = str(error) or "timed out"
-            if backend.linked or not self.tried.is_set():
-                log.warning("%s: no acks (%s); counting responses instead", backend.url, cause)
-                backend.linked = False
-                self._dispatcher.count_own(backend)
+            except (aiohttp.ClientError, OSError, Doubt) as error:
+                if backend.linked or not self.tried.is_set():
+                    log.warning("%s: no acks: %s", backend.url, describe(error))
+                    backend.linked = False
+                    self._dispatcher.count_own(backend, time.monotonic())
             self.tried.set()
-            await asyncio.sleep(REDIAL_AFTER)
+            await asyncio.sleep(self._dialled_at + REDIAL_AFTER - time.monotonic())
 
     async def _listen(self) -> None:
+        backend = self._backend
+        self._dialled_at = self._in_step_at = time.monotonic()
         async with asyncio.timeout(SILENCE):
             socket = await self._session.ws_connect(
-                self._backend.url + FEEDBACK_PATH,
-                headers={JOB_HEADER: f"{self._dispatcher.name}/{self._backend.ticket}"},
+                backend.url + FEEDBACK_PATH,
+                headers={JOB_HEADER: backend.job().decode(), **credentials(self.config.token)},
+                ssl=self.tls,
                 autoping=False,
                 max_msg_size=65536,
                 timeout=aiohttp.ClientWSTimeout(ws_receive=SILENCE, ws_close=0.2),
@@ -60,11 +83,15 @@ class Link:
         pinger = asyncio.create_task(self._ping(socket))
         try:
             async for frame in socket:
-                if frame.type is aiohttp.WSMsgType.TEXT:
-                    self._hear(frame.data)
-                elif frame.type is aiohttp.WSMsgType.PONG:
+                if frame.type is aiohttp.WSMsgType.PONG:
                     self._round_trips.append(time.monotonic() - self._pinged_at)
                     self._transit = statistics.median_low(self._round_trips) / 2
+                    self._check_progress()
+                elif frame.type is aiohttp.WSMsgType.PING:
+                    await socket.pong(frame.data)
+                else:
+                    self._hear(frame.data)
+            raise Doubt("the link was closed")
         finally:
             pinger.cancel()
             await socket.close()
@@ -78,31 +105,37 @@ class Link:
         except ConnectionError:
             pass  # the reader sees it too
 
-    def _hear(self, text: str) -> None:
+    def _hear(self, text: str | bytes) -> None:
+        backend, now = self._backend, time.monotonic()
         try:
             message = Message.model_validate_json(text)
         except ValidationError:
-            return
-        backend = self._backend
+            raise Doubt("a report was malformed") from None
+        if message.admitted > backend.ticket or message.age > now - self._dialled_at + SILENCE:
+            raise Doubt("a report told of a job that we never sent, or of a time before the link")
         if message.snapshot:
             backend.linked = True
             self.tried.set()
         elif not backend.linked:
             return
+        if message.snapshot or message.sequence > self._sequence:
+            self._sequence, self._in_step_at = message.sequence, now
         # The message states its own age, and the link adds half a round trip: no clocks compared.
         age = message.age + self._transit
         if not message.snapshot:
             backend.ack_delay = age
-        report = Report(
-            backend.server,
-            message.sequence,
-            message.queue_length,
-            message.admitted,
-            age * self._dispatcher.clock.speedup,
-        )
-        report.snapshot, report.job, report.position = (
-            message.snapshot,
-            message.job,
-            message.position,
-        )
-        self._dispatcher.hear(report)
+        self._dispatcher.hear(message.report(backend.server, age * self.config.speedup), now)
+
+    def _check_progress(self) -> None:
+        """A lost last ack, or a job that never arrived, would stay in the count for ever."""
+        backend, now = self._backend, time.monotonic()
+        if not backend.linked:
+            raise_after = SILENCE  # for want of a snapshot
+        elif self._dispatcher.router.estimates[backend.server].at_most() > backend.in_flight:
+            expected = max(self.config.system.ack_delays, default=math.inf) / self.config.speedup
+            raise_after = OVERDUE + 2 * max(expected, backend.ack_delay or 0.0)
+        else:
+            self._in_step_at = now
+            return
+        if now - self._in_step_at > raise_after:
+            raise Doubt("an ack is overdue")

@@ -10,13 +10,12 @@ from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
 from balancer.dispatcher.journal import FORMAT, KIND
 from balancer.errors import InputError, RunError
-from balancer.knowledge.report import Report
 from balancer.model.system import System
 from balancer.policies.registry import PolicyChoice, build_router
 from balancer.policies.router import Router
 from balancer.scenario.fields import explain
 from balancer.textfile import read_lines
-from balancer.wire import Count
+from balancer.wire import Count, Message
 
 
 class _Line(BaseModel):
@@ -37,23 +36,31 @@ class _Decision(_Line):
     value: float
 
 
-class _Report(_Line):
+class _Report(Message):
     event: Literal["ack", "snapshot"]
-    at: float
+    at: Annotated[float, Field(allow_inf_nan=False)]
     server: Count
-    sequence: Count
-    queue_length: Count
-    admitted: Count
-    job: Count
-    position: Count
-    age: float
+    age: Annotated[float, Field(ge=0, allow_inf_nan=False)]  # in scenario seconds
+
+
+class _Available(_Line):
+    event: Literal["available"]
+    servers: Annotated[tuple[Count, ...], Field(min_length=1)]
+
+
+class _Change(_Line):
+    event: Literal["change"]
+    at: float
+    policy: PolicyChoice
+    system: System
+    earlier: list[Count | None]
 
 
 class _End(_Line):
     event: Literal["end"]
 
 
-_Event = _Decision | _Report | _End
+_Event = _Decision | _Report | _Available | _Change | _End
 _EVENT: TypeAdapter[_Event] = TypeAdapter(Annotated[_Event, Field(discriminator="event")])
 
 
@@ -70,31 +77,41 @@ def replay(path: Path, policy: str | None = None) -> Replay:
     """With `policy`, that one decides in place of the recorded one, on the same history."""
     lines = ((number, line) for number, line in enumerate(read_lines(path), 1) if line.strip())
     header = _read_header(path, next(lines, (1, ""))[1])
-    choice = header.policy if policy in (None, header.policy.name) else PolicyChoice(str(policy))
-    try:
-        router = build_router(choice, header.system, header.seed)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    result = Replay(choice.name)
+
+    def build(recorded: PolicyChoice, system: System) -> Router:
+        choice = recorded if policy in (None, recorded.name) else PolicyChoice(str(policy))
+        try:
+            return build_router(choice, system, header.seed)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+
+    router = build(header.policy, header.system)
+    result = Replay(policy or header.policy.name)
     for number, line in lines:
         try:
-            event = _EVENT.validate_json(line)
+            match event := _EVENT.validate_json(line):
+                case _Decision():
+                    result.decisions += 1
+                    if _decides_alike(router, event):
+                        result.matches += 1
+                    elif result.first_mismatch_line is None:
+                        result.first_mismatch_line = number
+                case _Report():
+                    event.snapshot = event.event == "snapshot"
+                    router.hear(event.report(event.server, event.age), event.at)
+                case _Available():
+                    router.restrict(event.servers)
+                case _Change():
+                    earlier, router = router, build(event.policy, event.system)
+                    router.inherit(earlier, event.earlier, event.at)
+                case _End():
+                    result.complete = True
         except ValidationError as error:
             if not line.endswith("\n"):
                 break  # the writer was cut off in its last line
             raise InputError(f"{path}: line {number} is damaged: {explain(error)}") from None
-        if isinstance(event, _End):
-            result.complete = True
-        elif event.server >= len(router.estimates):
-            raise InputError(f"{path}: line {number} is damaged: there is no server {event.server}")
-        elif isinstance(event, _Report):
-            router.hear(_as_report(event), event.at)
-        else:
-            result.decisions += 1
-            if _decides_alike(router, event):
-                result.matches += 1
-            elif result.first_mismatch_line is None:
-                result.first_mismatch_line = number
+        except IndexError:
+            raise InputError(f"{path}: line {number} is damaged: no such server") from None
     return result
 
 
@@ -119,13 +136,3 @@ def _decides_alike(router: Router, event: _Decision) -> bool:
         alike = False
     router.send(event.server, event.at)  # the recorded choice: later reports follow from it
     return alike
-
-
-def _as_report(event: _Report) -> Report:
-    report = Report(event.server, event.sequence, event.queue_length, event.admitted, event.age)
-    report.snapshot, report.job, report.position = (
-        event.event == "snapshot",
-        event.job,
-        event.position,
-    )
-    return report

@@ -1,45 +1,36 @@
 """Puts a running dispatcher together."""
 
 import asyncio
-from collections.abc import AsyncIterator
+import logging
+from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
-from pathlib import Path
+from dataclasses import replace
 
 import aiohttp
 from aiohttp import web
-from pydantic import BaseModel
 
 from balancer.clock import Clock
 from balancer.dispatcher.admin import admin_app
+from balancer.dispatcher.config import DispatcherConfig
+from balancer.dispatcher.control import Control, read_options
 from balancer.dispatcher.dispatcher import Dispatcher
 from balancer.dispatcher.journal import Journal
-from balancer.dispatcher.links import Link
-from balancer.dispatcher.proxy.backend import Backend
 from balancer.dispatcher.proxy.listener import Listener
-from balancer.dispatcher.proxy.options import Options
-from balancer.model.system import System
-from balancer.network import Address, listen
-from balancer.policies.registry import PolicyChoice, build_router
+from balancer.errors import InputError
+from balancer.network import listen
+from balancer.policies.registry import build_router
+from balancer.running import Running
 
-
-class DispatcherConfig(BaseModel):
-    listen: Address
-    admin: Address
-    urls: list[str]
-    system: System
-    policy: PolicyChoice
-    uses_acks: bool
-    job_headers: bool
-    seed: int = 0
-    speedup: float = 1.0
-    journal: Path | None = None
+log = logging.getLogger("lagwise")
 
 
 @asynccontextmanager
-async def dispatch(config: DispatcherConfig) -> AsyncIterator[list[Address]]:
-    """Runs the dispatcher, and gives the addresses of its proxy and admin ports."""
+async def dispatch(
+    config: DispatcherConfig, read_again: Callable[[], DispatcherConfig] | None = None
+) -> AsyncIterator[Running]:
+    """Runs the dispatcher. Its addresses are those of the proxy and of the admin port."""
     router = build_router(config.policy, config.system, config.seed)
-    backends = [Backend(server, url) for server, url in enumerate(config.urls)]
+    options = read_options(config)
     async with AsyncExitStack() as stack:
         proxy_socket, proxy_address = listen(config.listen)
         stack.enter_context(proxy_socket)
@@ -49,36 +40,39 @@ async def dispatch(config: DispatcherConfig) -> AsyncIterator[list[Address]]:
         if config.journal is not None:
             journal = Journal(config.journal, config.policy, config.system, config.seed)
             stack.callback(journal.close)
-        clock = Clock(config.speedup)
-        dispatcher = Dispatcher(
-            router, backends, clock, config.uses_acks, config.system.mean_size, journal
-        )
-        if config.uses_acks:
-            await stack.enter_async_context(_linked(dispatcher))
 
-        runner = web.AppRunner(admin_app(dispatcher), access_log=None, shutdown_timeout=1)
+        listener = Listener(Dispatcher(router, Clock(config.speedup), journal), options)
+        session = await stack.enter_async_context(_session())
+        control = Control(config, listener, session)
+        stack.push_async_callback(control.close)
+        await control.linked()
+
+        runner = web.AppRunner(admin_app(control), access_log=None, shutdown_timeout=1)
         await runner.setup()
         stack.push_async_callback(runner.cleanup)
         await web.SockSite(runner, admin_socket).start()
-
-        options = Options()
-        options.job_headers = config.job_headers
-        listener = Listener(dispatcher, options)
         await listener.open(proxy_socket)
         stack.push_async_callback(listener.close)
-        yield [proxy_address, admin_address]
+
+        yield Running(
+            [replace(proxy_address, secure=options.listener_tls is not None), admin_address],
+            listener.drain,
+            None if read_again is None else lambda: _reload(control, read_again),
+        )
 
 
-@asynccontextmanager
-async def _linked(dispatcher: Dispatcher) -> AsyncIterator[None]:
-    async with aiohttp.ClientSession(connector=aiohttp.TCPConnector(limit=0)) as session:
-        links = [Link(dispatcher, backend, session) for backend in dispatcher.backends]
-        tasks = [asyncio.create_task(link.keep_open()) for link in links]
-        try:
-            for link in links:
-                await link.tried.wait()
-            yield
-        finally:
-            for task in tasks:
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
+def _session() -> aiohttp.ClientSession:
+    """For health checks and links. Each check is a new connection, to a name looked up anew."""
+    connector = aiohttp.TCPConnector(limit=0, force_close=True, use_dns_cache=False)
+    return aiohttp.ClientSession(connector=connector, cookie_jar=aiohttp.DummyCookieJar())
+
+
+async def _reload(control: Control, read_again: Callable[[], DispatcherConfig]) -> None:
+    try:
+        control.reload(await asyncio.to_thread(read_again))
+    except InputError as error:
+        control.reloads["failed"] += 1
+        log.error("not reloaded, so the old settings stay: %s", error)
+    else:
+        control.reloads["ok"] += 1
+        log.info("reloaded")

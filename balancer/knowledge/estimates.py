@@ -10,7 +10,7 @@ from mypy_extensions import i64
 
 from balancer.knowledge.belief import Belief
 from balancer.knowledge.delay import DelayMeter, DelayProfile
-from balancer.knowledge.report import Report
+from balancer.knowledge.report import Report, snapshot
 
 # Send times kept for a server that has gone quiet. Older jobs count as sent with the oldest kept.
 REMEMBERED_SENDS: Final = 8192
@@ -42,6 +42,14 @@ class Estimate:
         self.reported_at = now - report.age
         return True
 
+    def inherit(self, earlier: "Estimate", now: float) -> None:
+        """Start from what an estimate of any kind knew of the same server."""
+        self.tickets = earlier.tickets
+        age = now - earlier.reported_at
+        self.hear(
+            snapshot(0, earlier.sequence, earlier.reported_length, earlier.admitted, age), now
+        )
+
     def at_most(self) -> i64:
         return self.reported_length + self.tickets - self.admitted
 
@@ -64,6 +72,11 @@ class DatedEstimate(Estimate):
         needed = min(self.tickets - self.admitted, REMEMBERED_SENDS)
         if len(self.send_times) > 2 * needed + 64:
             del self.send_times[:-needed]
+
+    def inherit(self, earlier: Estimate, now: float) -> None:
+        if isinstance(earlier, DatedEstimate):
+            self.send_times = earlier.send_times
+        super().inherit(earlier, now)
 
     def start_belief(self, start: float) -> i64:
         """Set the belief to the state at `start`, were nothing completed since the last report.
@@ -125,6 +138,11 @@ class DelayAware(DatedEstimate):
         if meter is not None and not report.snapshot and meter.hear(report.age):
             self.delay = meter.profile()
         return super().hear(report, now)
+
+    def inherit(self, earlier: Estimate, now: float) -> None:
+        if isinstance(earlier, DelayAware) and earlier.meter and self.meter:
+            self.meter, self.delay = earlier.meter, earlier.delay
+        super().inherit(earlier, now)
 
     def queue_length(self, now: float) -> float:
         if self.at_most() == 0:

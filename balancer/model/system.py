@@ -1,7 +1,8 @@
 """The standing facts of a scenario, in plain numbers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 
 @dataclass(frozen=True)
@@ -29,3 +30,14 @@ class System:
     @property
     def load(self) -> float:
         return self.arrival_rate * self.mean_size / sum(self.rates)
+
+    def with_servers(self, kept: Sequence[int], *new_rates: float) -> Self:
+        """The same traffic on the servers numbered in `kept`, and on new FCFS ones after them."""
+        new = len(new_rates)
+        return replace(
+            self,
+            rates=[*(self.rates[server] for server in kept), *new_rates],
+            disciplines=[self.disciplines[server] for server in kept] + ["fcfs"] * new,
+            fees=[self.fees[server] for server in kept] + [0.0] * new,
+            initial_jobs=[self.initial_jobs[server] for server in kept] + [0] * new,
+        )

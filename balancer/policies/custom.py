@@ -1,5 +1,6 @@
 """Policies that users write: plain classes, named as `module:Class`."""
 
+import contextlib
 import inspect
 import operator
 import traceback
@@ -56,9 +57,10 @@ def instantiate(name: str, policy_class: type, parameters: Mapping[str, Any]) ->
             choice = instance.choose(view)
         except Exception as error:
             raise RunError(f"policy {name!r}: choose raised {_describe(error)}") from error
-        if not hasattr(choice, "__index__") or choice not in view.servers:
-            raise RunError(f"policy {name!r}: choose returned {choice!r}, not one of view.servers")
-        return operator.index(choice)
+        with contextlib.suppress(TypeError):
+            if (server := operator.index(choice)) in view.servers:
+                return server
+        raise RunError(f"policy {name!r}: choose returned {choice!r}, not one of view.servers")
 
     return CallbackPolicy(rule)
 

@@ -12,6 +12,9 @@ class Policy:
         """The server for the job that has just arrived."""
         raise NotImplementedError
 
+    def restrict(self, servers: tuple[int, ...]) -> None:
+        """From now on `view.servers` is `servers`, which is never empty."""
+
     def shares(self) -> list[float] | None:
         """Each server's long-run share of the jobs, if that is fixed in advance."""
         return None

@@ -18,5 +18,13 @@ class RandomSplit(Policy):
     def choose(self, view: View) -> i64:
         return view._chance.weighted(self.cumulative)
 
+    def restrict(self, servers: tuple[int, ...]) -> None:
+        weights = [0.0] * len(self.weights)
+        only_spares = not any(self.weights[server] for server in servers)
+        for server in servers:
+            weights[server] = 1.0 if only_spares else self.weights[server]
+        self.cumulative = list(accumulate(weights))
+
     def shares(self) -> list[float]:
-        return [weight / self.cumulative[-1] for weight in self.weights]
+        total = sum(self.weights)
+        return [weight / total for weight in self.weights]

@@ -13,11 +13,25 @@ class RoundRobin(Policy):
         self.sequence = sequence
         self.servers = servers
         self.turn: i64 = 0
+        self.offered = [True] * servers
+        self.listed = set(sequence)
+        self.only_spares = False
 
     def choose(self, view: View) -> i64:
-        server = self.sequence[self.turn]
-        self.turn = (self.turn + 1) % len(self.sequence)
-        return server
+        if self.only_spares:  # no server of the sequence is left
+            self.turn += 1
+            return view.servers[self.turn % len(view.servers)]
+        while True:
+            server = self.sequence[self.turn % len(self.sequence)]
+            self.turn += 1
+            if self.offered[server]:
+                return server
+
+    def restrict(self, servers: tuple[int, ...]) -> None:
+        self.offered = [False] * self.servers
+        for server in servers:
+            self.offered[server] = True
+        self.only_spares = self.listed.isdisjoint(servers)
 
     def shares(self) -> list[float]:
         turns = [0] * self.servers

@@ -32,3 +32,17 @@ class Router:
 
     def hear(self, report: Report, now: float) -> None:
         self.estimates[report.server].hear(report, now)
+
+    def restrict(self, servers: tuple[int, ...]) -> bool:
+        """Offer the policy only `servers` from now on. Returns whether that is a change."""
+        changed = servers != self.view._servers
+        self.view._servers = servers
+        if changed:
+            self.policy.restrict(servers)
+        return changed
+
+    def inherit(self, earlier: "Router", numbers: list[int | None], now: float) -> None:
+        """Take over what another router knew. `numbers` are its numbers for our servers."""
+        for server, number in enumerate(numbers):
+            if number is not None:
+                self.estimates[server].inherit(earlier.estimates[number], now)

@@ -41,6 +41,11 @@ def seconds(given: Any) -> Any:
     return given
 
 
+def as_list(given: Any) -> Any:
+    """Lets one item stand for a list of one."""
+    return [given] if isinstance(given, str | dict) else given
+
+
 Number = Annotated[float, BeforeValidator(_not_a_flag)]
 Whole = Annotated[int, BeforeValidator(_not_a_flag)]
 NonNegative = Annotated[Number, Field(ge=0, le=LARGEST)]

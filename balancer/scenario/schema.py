@@ -15,7 +15,8 @@ from balancer.errors import suggest
 from balancer.model.stations import STATIONS
 from balancer.network import Address
 from balancer.scenario.distributions import NO_DELAY, Constant, Delay, Exponential, Size, Value
-from balancer.scenario.fields import NonNegative, Positive, Table, Whole
+from balancer.scenario.fields import NonNegative, Positive, Table, Whole, as_list
+from balancer.scenario.serving import HealthChecks, Proxy
 
 FORMAT = 1
 MOST_SERVERS = 100_000
@@ -41,6 +42,7 @@ def _short_for(key: str) -> BeforeValidator:
     return BeforeValidator(lambda given: {key: given} if isinstance(given, str | list) else given)
 
 
+Mode = Literal["proxy", "redirect", "async"]
 Discipline = Annotated[str, AfterValidator(_known_discipline)]
 
 
@@ -111,6 +113,7 @@ class Workload(Table):
 
 class Dispatchers(Table):
     count: Whole = 1
+    mode: Mode = "proxy"
 
     @field_validator("count")
     @classmethod
@@ -123,12 +126,12 @@ class Dispatchers(Table):
 class Scenario(Table):
     format: Whole = FORMAT
     policy: Annotated[PolicyTable, _short_for("name")] = PolicyTable()
-    servers: Annotated[
-        list[Servers], BeforeValidator(lambda given: [given] if isinstance(given, dict) else given)
-    ]
+    servers: Annotated[list[Servers], BeforeValidator(as_list)]
     feedback: Feedback = Feedback()
     workload: Workload = Workload()
     dispatcher: Dispatchers = Dispatchers()
+    proxy: Proxy = Proxy()
+    health: HealthChecks = HealthChecks()
 
     @model_validator(mode="before")
     @classmethod
@@ -148,6 +151,15 @@ class Scenario(Table):
         if not 1 <= count <= MOST_SERVERS:
             raise ValueError(f"give from 1 to {MOST_SERVERS:,} servers, not {count:,}")
         return servers
+
+    @model_validator(mode="after")
+    def _mode_has_news(self) -> Self:
+        if self.dispatcher.mode != "proxy" and self.feedback.source != "ack":
+            raise ValueError(
+                f"dispatcher.mode: in {self.dispatcher.mode} mode only an ack tells of a job's "
+                'end; set feedback.source = "ack"'
+            )
+        return self
 
     @property
     def pool(self) -> list[Servers]:

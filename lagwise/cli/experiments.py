@@ -165,8 +165,8 @@ def load(
     from lagwise.progress import Progress
     from loadgen.driver import Target
 
-    destination = Target(target)
     with _studying(file, settings, policy, seed) as study:
+        destination = Target(target, study.scenario.dispatcher.mode)
         if study.workload.recording:
             span = live.checked_span(study.span(jobs, warmup, 0))
         else:

@@ -55,9 +55,15 @@ Speedup = Annotated[
 ]
 Work = Annotated[WorkKind, Option(help="Wait out each job's time, or burn CPU for it.")]
 Listen = Annotated[str, Option(metavar="HOST:PORT", help="Where requests come in; port 0 is any.")]
-Admin = Annotated[str, Option(metavar="HOST:PORT", help="Where /metrics is served; port 0 is any.")]
+Admin = Annotated[str, Option(metavar="HOST:PORT", help="For /metrics and the admin API.")]
 Journal = Annotated[
     Path | None, Option(metavar="FILE", help="Record what the policy sees and chooses, for replay.")
+]
+TokenFile = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE", help="Holds the token that is needed off loopback. [env: LAGWISE_TOKEN]"
+    ),
 ]
 
 

@@ -7,7 +7,7 @@ import time
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
@@ -40,50 +40,53 @@ def serve(
         list[str] | None, Option(metavar="URL", help="A server to send to. Repeat for each.")
     ] = None,
     policy: options.Policy = None,
+    tls_cert: Annotated[
+        Path | None, Option(metavar="FILE", help="Serve HTTPS with this PEM certificate.")
+    ] = None,
+    tls_key: Annotated[
+        Path | None, Option(metavar="FILE", help="Its key, if that is in another file.")
+    ] = None,
+    access_log: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Append a JSON line for each request; - is stdout."),
+    ] = None,
+    token_file: options.TokenFile = None,
     journal: options.Journal = None,
     seed: options.Seed = 1,
     settings: options.Settings = None,
     speedup: options.Speedup = 1.0,
     as_json: options.Json = False,
 ) -> None:
-    """Run the dispatcher: a reverse proxy that routes by a policy."""
-    from balancer.dispatcher.service import DispatcherConfig, dispatch
-    from balancer.scenario.reader import parse_settings, read_document
+    """Run the dispatcher: a reverse proxy that routes by a policy.
+
+    SIGHUP reads FILE again. SIGTERM lets requests finish, and then stops.
+    """
+    from balancer.access import read_token
+    from balancer.dispatcher.config import DispatcherConfig
+    from balancer.dispatcher.service import dispatch
+    from balancer.scenario.reader import parse_settings
+    from lagwise.dispatching import dispatcher_config, study_to_serve
     from lagwise.processes.foreground import run_until_stopped
-    from lagwise.study import make_study
 
-    if file is None and not backend:
-        raise InputError("no backends; give --backend URL, or a scenario whose servers have urls")
-    document: dict[str, Any] = read_document(file) if file else {"feedback": {"source": "response"}}
-    if backend:
-        document.setdefault("servers", [{"rate": 1} for _ in backend])
-    origin, folder = (str(file), file.parent) if file else ("--backend", Path())
-    study = make_study(document, origin, folder, parse_settings(settings or []), policy, seed)
+    changes = parse_settings(settings or [])
+    for key, path in (("tls_cert", tls_cert), ("tls_key", tls_key), ("access_log", access_log)):
+        if path is not None:
+            changes[f"proxy.{key}"] = "-" if str(path) == "-" else str(path.absolute())
+    addresses = Address.parse(listen), Address.parse(admin)
 
-    pool, feedback = study.scenario.pool, study.scenario.feedback
-    urls = backend or [server.url for server in pool if server.url]
-    if len(urls) != len(pool):
-        raise InputError(
-            f"{origin}: servers: {len(pool)} servers but {len(urls)} URLs; give each a url or a "
-            "--backend, or use `lagwise up` to start workers"
+    def read() -> DispatcherConfig:
+        study, backends = study_to_serve(file, backend or [], changes, policy, seed)
+        token = read_token(token_file)
+        config = dispatcher_config(
+            study, study.only_policy(), backends, *addresses, speedup, journal, token
         )
-    system = study.system
-    if feedback.source == "ack" and not {"delay", "measure"} & feedback.model_fields_set:
-        system = replace(system, measure_delay=True)
-    config = DispatcherConfig(
-        listen=Address.parse(listen),
-        admin=Address.parse(admin),
-        urls=urls,
-        system=system,
-        policy=study.only_policy(),
-        uses_acks=feedback.source == "ack",
-        job_headers=feedback.source == "ack" or "workload" in study.scenario.model_fields_set,
-        seed=seed,
-        speedup=speedup,
-        journal=journal,
-    )
+        stated = study.scenario.feedback.model_fields_set
+        if config.uses_acks and not {"delay", "measure"} & stated:
+            config.system = replace(config.system, measure_delay=True)
+        return config
+
     run_until_stopped(
-        dispatch(config), lambda got: _announce(as_json, proxy=got[0].url, admin=got[1].url)
+        dispatch(read(), read), lambda got: _announce(as_json, proxy=got[0].url, admin=got[1].url)
     )
 
 
@@ -105,6 +108,11 @@ def worker(
         str, Option(metavar="T", help="Seconds, 40ms, inf, or a distribution as in a scenario.")
     ] = "0",
     work: options.Work = options.WorkKind.TIMED,
+    max_jobs: Annotated[int, Option(metavar="N", help="At one server; more get 503.")] = 20_000,
+    max_job_seconds: Annotated[
+        float, Option(metavar="T", help="A job that needs longer is refused.")
+    ] = 600.0,
+    token_file: options.TokenFile = None,
     seed: options.Seed = 1,
     speedup: options.Speedup = 1.0,
     as_json: options.Json = False,
@@ -112,6 +120,7 @@ def worker(
     """Run servers that take a job's size divided by their rate to answer it."""
     from pydantic import ValidationError
 
+    from balancer.access import read_token
     from balancer.scenario.fields import explain
     from balancer.scenario.reader import parse_value
     from lagwise.processes.foreground import run_until_stopped
@@ -124,11 +133,17 @@ def worker(
         raise InputError(f"--rate: give it once, or once for each of the {len(addresses)} --listen")
     servers = []
     for place, address in enumerate(addresses):
-        given = {"rate": rates[place % len(rates)], "discipline": discipline}
         try:
-            settings = Settings.model_validate({**given, "ack_delay": parse_value(ack_delay)})
+            settings = Settings(
+                rate=rates[place % len(rates)],
+                discipline=discipline,
+                ack_delay=parse_value(ack_delay),
+                max_jobs=max_jobs,
+                max_job_seconds=max_job_seconds,
+            )
         except ValidationError as error:
-            raise InputError(f"--{explain(error).replace('ack_delay', 'ack-delay')}") from None
+            key, _, problem = explain(error).partition(":")
+            raise InputError(f"--{key.replace('_', '-')}:{problem}") from None
         servers += [
             Hosted(
                 address=Address(address.host, address.port and address.port + step),
@@ -136,7 +151,9 @@ def worker(
             )
             for step in range(count)
         ]
-    config = WorkerConfig(servers=servers, work=work.value, speedup=speedup, seed=seed)
+    config = WorkerConfig(
+        servers=servers, work=work.value, speedup=speedup, seed=seed, token=read_token(token_file)
+    )
     run_until_stopped(
         host(config), lambda got: _announce(as_json, workers=[address.url for address in got])
     )
@@ -152,25 +169,30 @@ def up(
     settings: options.Settings = None,
     speedup: options.Speedup = 1.0,
     work: options.Work = options.WorkKind.TIMED,
+    token_file: options.TokenFile = None,
     as_json: options.Json = False,
 ) -> None:
-    """Run a scenario's workers and its dispatcher, until Ctrl-C."""
+    """Run a scenario's workers and its dispatcher, until Ctrl-C. SIGTERM drains them first."""
+    from balancer.access import read_token
     from balancer.scenario.reader import parse_settings
     from lagwise.processes.stack import running_stack
     from lagwise.study import open_study
 
     study = open_study(file, parse_settings(settings or []), policy, seed)
     addresses = Address.parse(listen), Address.parse(admin)
-    for signal_number in (signal.SIGINT, signal.SIGTERM):  # both are the normal way to end
-        signal.signal(signal_number, signal.default_int_handler)
+    token = read_token(token_file)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's & would ignore it
     with (
         suppress(KeyboardInterrupt),
         running_stack(
-            study, study.only_policy(), *addresses, speedup, work.value, journal
+            study, study.only_policy(), *addresses, speedup, work.value, journal, token
         ) as stack,
     ):
         stack.preload(study.workload.initial_sizes(seed))
-        _announce(as_json, proxy=stack.proxy.url, admin=stack.admin.url, workers=stack.urls)
-        while True:
-            time.sleep(0.2)
-            stack.check()
+        try:
+            _announce(as_json, proxy=stack.proxy.url, admin=stack.admin.url, workers=stack.urls)
+            while True:
+                time.sleep(0.2)
+                stack.check()
+        except SystemExit:  # raised for SIGTERM
+            stack.drain()

@@ -50,6 +50,8 @@ class Comparison:
 def check_comparable(study: Study, work: Work) -> None:
     if any(server.url for server in study.scenario.servers):
         raise InputError(f"{study.origin}: servers.url: compare starts its own workers; remove url")
+    if study.scenario.proxy.tls_cert:
+        raise InputError(f"{study.origin}: proxy.tls_cert: compare runs without TLS; remove it")
     check_size(study, work)
 
 
@@ -103,7 +105,7 @@ def _run_pair(
         live = run_load(
             study,
             policy.name,
-            Target(stack.proxy.url),
+            Target(stack.proxy.url, study.scenario.dispatcher.mode),
             plan.live,
             plan.speedup,
             patience,

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import uvloop
 
 from balancer.errors import InputError
+from balancer.headers import SIZE_HEADER
 from balancer.network import Address, allow_many_sockets
 from balancer.simulator.tally import Tally
 from lagwise.experiments.results import Row, measured_row
@@ -108,6 +109,11 @@ def _summarise(
         row.mean_overhead, row.p99_overhead = statistics.fmean(overheads), _p99(overheads)
 
     warnings = busy_warnings(row, speedup)
+    if any(outcome.resized for outcome in outcomes):
+        warnings.append(
+            f"{policy}: the workers were not told the jobs' sizes, and drew their own. "
+            f"Start the dispatcher with --set proxy.size_header={SIZE_HEADER}."
+        )
     if failures := Counter(outcome.error for outcome in outcomes if outcome.error):
         causes = ", ".join(f"{count} × {cause}" for cause, count in failures.most_common())
         warnings.append(f"{policy}: requests failed and are left out of the means: {causes}.")

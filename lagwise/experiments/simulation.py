@@ -15,7 +15,9 @@ SHORT_TRACE = 1000  # a burst this short has a mean, whatever its load
 
 
 def new_results(study: Study) -> Results:
-    return Results(study.seed, study.scenario.model_dump(mode="json", exclude_none=True))
+    unused = {"proxy", "health"} - study.scenario.model_fields_set
+    scenario = study.scenario.model_dump(mode="json", exclude=unused, exclude_none=True)
+    return Results(study.seed, scenario)
 
 
 def simulate(study: Study, span: Span, progress: Progress) -> Results:

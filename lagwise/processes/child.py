@@ -23,7 +23,8 @@ def _service(role: str, config: str) -> Service:
         from workers.host import WorkerConfig, host
 
         return host(WorkerConfig.model_validate_json(config))
-    from balancer.dispatcher.service import DispatcherConfig, dispatch
+    from balancer.dispatcher.config import DispatcherConfig
+    from balancer.dispatcher.service import dispatch
 
     return dispatch(DispatcherConfig.model_validate_json(config))
 
@@ -31,7 +32,7 @@ def _service(role: str, config: str) -> Service:
 def _end_with_parent() -> None:
     while os.read(0, 1):
         pass
-    os.kill(os.getpid(), signal.SIGTERM)
+    os.kill(os.getpid(), signal.SIGINT)
     time.sleep(GRACE)
     os._exit(1)  # the event loop is stuck, perhaps in a user's policy
 
@@ -47,7 +48,7 @@ def main() -> None:
     sys.path += [place for place in order["path"] if place not in sys.path]
 
     def ready(addresses: list[Address]) -> None:
-        print(json.dumps({"addresses": [str(address) for address in addresses]}), file=answer)
+        print(json.dumps({"addresses": [address.url for address in addresses]}), file=answer)
 
     try:
         run_until_stopped(_service(sys.argv[1], order["config"]), ready)

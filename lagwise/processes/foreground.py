@@ -1,30 +1,41 @@
-"""Runs a service in this process until it is told to stop."""
+"""Runs a service in this process. SIGTERM drains it, SIGINT stops it, and SIGHUP reloads it."""
 
 import asyncio
 import gc
-import logging
 import signal
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 
 import uvloop
 
+from balancer.dispatcher.logs import logging_to_stderr
 from balancer.network import Address, allow_many_sockets
+from balancer.running import Running
 
-Service = AbstractAsyncContextManager[list[Address]]
+Service = AbstractAsyncContextManager[Running]
 
 
 def run_until_stopped(service: Service, on_ready: Callable[[list[Address]], None]) -> None:
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
-    allow_many_sockets()
-
     async def run() -> None:
-        stop = asyncio.Event()
-        for signal_number in (signal.SIGINT, signal.SIGTERM):
-            asyncio.get_running_loop().add_signal_handler(signal_number, stop.set)
-        async with service as addresses:
+        signals: asyncio.Queue[int] = asyncio.Queue()
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            asyncio.get_running_loop().add_signal_handler(number, signals.put_nowait, number)
+        async with service as running:
             gc.freeze()  # later collections need not walk all that was imported
-            on_ready(addresses)
-            await stop.wait()
+            on_ready(running.addresses)
+            await _obey(signals, running)
 
-    uvloop.run(run())
+    allow_many_sockets()
+    with logging_to_stderr():
+        uvloop.run(run())
+
+
+async def _obey(signals: asyncio.Queue[int], running: Running) -> None:
+    while (number := await signals.get()) == signal.SIGHUP and running.reload:
+        await running.reload()
+    if number == signal.SIGTERM:
+        draining = asyncio.ensure_future(running.drain())
+        draining.add_done_callback(lambda _: signals.put_nowait(signal.SIGINT))
+        while await signals.get() == signal.SIGHUP:  # any other signal cuts the drain short
+            pass
+        draining.cancel()

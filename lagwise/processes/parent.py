@@ -41,12 +41,16 @@ class Child:
         answer = json.loads(line)
         if "error" in answer:
             raise (InputError if answer["input"] else RunError)(answer["error"])
-        return [Address.parse(address) for address in answer["addresses"]]
+        return [Address.from_url(address) for address in answer["addresses"]]
 
     def check(self) -> None:
         if (code := self._process.poll()) is not None:
             how = f"by signal {-code}" if code < 0 else f"with exit code {code}"
             raise RunError(f"the {self.role} process ended {how}")
+
+    def drain(self) -> None:
+        self._process.terminate()
+        self._process.wait()
 
     def close(self) -> None:
         with contextlib.suppress(BrokenPipeError):

@@ -7,18 +7,22 @@ from dataclasses import dataclass
 from http.client import HTTPConnection
 from pathlib import Path
 
-from balancer.dispatcher.service import DispatcherConfig
+from balancer.access import credentials
 from balancer.errors import InputError, RunError
-from balancer.headers import BACKLOG_PATH
+from balancer.headers import BACKLOG_PATH, SIZE_HEADER, VALUE_HEADER
 from balancer.network import Address
 from balancer.policies.registry import PolicyChoice
 from balancer.scenario.distributions import NO_DELAY
+from balancer.scenario.serving import YEAR
+from lagwise.dispatching import dispatcher_config
 from lagwise.processes.parent import Child
 from lagwise.study import Study
 from workers.host import Hosted, WorkerConfig
 from workers.server import Settings, Work
 
 MOST_SERVERS = {"timed": 256, "cpu": 32}
+# What an experiment needs of the proxy, unless its scenario says otherwise.
+EXPERIMENT = {"size_header": SIZE_HEADER, "value_header": VALUE_HEADER, "response_timeout": YEAR}
 
 
 @dataclass
@@ -26,7 +30,12 @@ class Stack:
     proxy: Address
     admin: Address
     urls: list[str]
-    children: list[Child]
+    children: list[Child]  # the dispatcher last
+    token: str | None
+
+    def drain(self) -> None:
+        for child in reversed(self.children):
+            child.drain()
 
     def check(self) -> None:
         for child in self.children:
@@ -37,7 +46,8 @@ class Stack:
             address = Address.from_url(self.urls[server])
             try:
                 with closing(HTTPConnection(address.host, address.port, timeout=10)) as worker:
-                    worker.request("POST", BACKLOG_PATH, json.dumps({"sizes": backlog}))
+                    body = json.dumps({"sizes": backlog})
+                    worker.request("POST", BACKLOG_PATH, body, credentials(self.token))
                     if (status := worker.getresponse().status) != 200:
                         raise OSError(f"status {status}")
             except OSError as error:
@@ -62,6 +72,7 @@ def running_stack(
     speedup: float,
     work: Work,
     journal: Path | None,
+    token: str | None = None,
 ) -> Iterator[Stack]:
     check_size(study, work)
     scenario = study.scenario
@@ -82,22 +93,18 @@ def running_stack(
     with ExitStack() as running:
         children = []
         for group in groups:
-            config = WorkerConfig(servers=group, work=work, speedup=speedup, seed=study.seed)
+            config = WorkerConfig(
+                servers=group, work=work, speedup=speedup, seed=study.seed, token=token
+            )
             children.append(running.enter_context(closing(Child("worker", config))))
         started = iter([address.url for child in children for address in child.addresses()])
         urls = [server.url or next(started) for server in scenario.pool]
-        dispatcher_config = DispatcherConfig(
-            listen=listen,
-            admin=admin,
-            urls=urls,
-            system=study.system,
-            policy=policy,
-            uses_acks=scenario.feedback.source == "ack",
-            job_headers=True,
-            seed=study.seed,
-            speedup=speedup,
-            journal=journal,
+        backends = [Address.from_url(url) for url in urls]
+        settings = dispatcher_config(
+            study, policy, backends, listen, admin, speedup, journal, token
         )
-        dispatcher = running.enter_context(closing(Child("dispatcher", dispatcher_config)))
+        stated = settings.proxy.model_dump(include=scenario.proxy.model_fields_set & {*EXPERIMENT})
+        settings.proxy = settings.proxy.model_copy(update=EXPERIMENT | stated)
+        dispatcher = running.enter_context(closing(Child("dispatcher", settings)))
         proxy, admin = dispatcher.addresses()
-        yield Stack(proxy, admin, urls, [*children, dispatcher])
+        yield Stack(proxy, admin, urls, [*children, dispatcher], token)

@@ -68,7 +68,7 @@ def test_worker_serve_load_and_replay_by_hand(start, tmp_path):
     workers = start("worker", "--listen", ":0", "--count", 2, "--ack-delay", "30ms").workers
     scenario = tmp_path / "s.toml"
     scenario.write_text(
-        "policy = 'sed-ed'\nworkload.load = 0.5\n"
+        "policy = 'sed-ed'\nworkload.load = 0.5\nproxy.size_header = 'Lagwise-Size'\n"
         + "".join(f"[[servers]]\nrate = 50\nurl = '{url}'\n" for url in workers)
     )
     serve = start("serve", scenario, *FREE_PORTS, "--journal", "j.jsonl")

@@ -87,6 +87,7 @@ def test_what_is_wrong_or_ambiguous_is_refused_with_its_place(content, message):
 @given(st.lists(st.tuples(st.floats(0, 1e6), st.floats(0, 1e6)), min_size=1), st.booleans())
 def test_written_numbers_read_back(rows, commas):
     text = "time;size\n" + "".join(f"{time!r};{size!r}\n" for time, size in rows)
-    recording = read(text.replace(".", ",") if commas else text, decimal="," if commas else ".")
+    mark = "," if commas else "."
+    recording = read(text.replace(".", mark), decimal=mark, unit="s")
     rows = sorted(((time - min(rows)[0], size) for time, size in rows), key=lambda row: row[0])
     assert list(zip(recording.times, recording.sizes, strict=True)) == rows

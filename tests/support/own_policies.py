@@ -33,3 +33,8 @@ class Raises:
 class Strays:
     def choose(self, view):
         return -1
+
+
+class Last:
+    def choose(self, view):
+        return view.servers[-1]

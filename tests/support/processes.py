@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import signal
 import subprocess
 import sys
 import tempfile
@@ -65,8 +66,8 @@ class Service:
     def log(self):
         return Path(self._log.name).read_text()
 
-    def stop(self):
-        self.process.terminate()
+    def stop(self, how=signal.SIGTERM):
+        self.process.send_signal(how)
         try:
             return self.process.wait(20)
         finally:
@@ -76,7 +77,7 @@ class Service:
         return self
 
     def __exit__(self, *_):
-        self.stop()
+        self.stop(signal.SIGINT)
         self.process.stdout.close()
         self._log.close()
 

@@ -87,3 +87,13 @@ def test_bad_options_and_a_taken_port_get_one_line(start):
     done = lagwise("worker", "--listen", taken)
     assert (done.returncode, done.stderr.count("\n")) == (1, 1)
     assert f"cannot listen on {taken}" in done.stderr
+
+
+def test_limits_on_the_queue_and_on_a_jobs_length(start):
+    (url,) = start(
+        "worker", *ANY_PORT, "--rate", 1, "--max-jobs", 1, "--max-job-seconds", 99
+    ).workers
+    status, _, text = fetch(url, headers={"Lagwise-Size": "100"})
+    assert (status, b"from 0 to 99" in text) == (400, True)
+    assert fetch(url, headers={"Lagwise-Size": "99", "Prefer": "respond-async"})[0] == 202
+    assert fetch(url)[0] == 503

@@ -4,5 +4,6 @@
                one per    one per      one per pooled
                connection request      connection
 
-An Exchange takes a backend from the Dispatcher, and settles with it once, however it ends.
+An Exchange takes a backend from the Dispatcher for each try, and settles with it once, however the
+try ends. The Listener's sweep drives every timeout, so a request sets no timer of its own.
 """

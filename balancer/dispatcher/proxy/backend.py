@@ -1,22 +1,70 @@
 """A backend as the request path sees it."""
 
-from typing import TYPE_CHECKING
+import math
+import secrets
+from typing import TYPE_CHECKING, Final
 
+from balancer.dispatcher.health import Health
 from balancer.network import Address
+from balancer.scenario.serving import HealthChecks
 
 if TYPE_CHECKING:
     from balancer.dispatcher.proxy.upstream import Upstream
 
+STATES: Final = ("up", "warming", "ejected", "down", "draining")
+
 
 class Backend:
-    def __init__(self, server: int, url: str) -> None:
-        self.server = server  # its number for the policy
-        self.address = Address.from_url(url)
-        self.url = self.address.url
-        self.host_line = f"Host: {self.address}\r\n".encode()
+    def __init__(self, address: Address, rules: HealthChecks) -> None:
+        self.address = address
+        self.url: str = address.url
+        self.host_line = f"Host: {address}\r\n".encode()
+        self.server = -1  # its number for the policy, while it is in the pool
+        self.rate = 1.0
         self.idle: list[Upstream] = []  # newest last. There is no cap, so no hidden queue
         self.in_flight = 0
+
+        self.health = Health(rules)
+        self.draining = False
+        self.credit = math.inf  # these two are the rotation's, for slow start
+        self.earning = 0.0
+
+        self.name = _new_name()  # tells our tickets from other dispatchers'
         self.ticket = 0  # of the latest job
         self.linked = False  # whether its acks are coming in
         self.ack_delay: float | None = None  # real seconds, of the latest ack
+
         self.responses: dict[int, int] = {}  # by status
+        self.failures = 0
+
+    def job(self) -> bytes:
+        """How a worker's acks will name the job that was just assigned."""
+        return b"%b/%d" % (self.name, self.ticket)
+
+    def state(self, now: float) -> str:
+        if self.draining:
+            return "draining"
+        if not self.health.up:
+            return "down"
+        if self.health.ejected(now):
+            return "ejected"
+        return "warming" if self.health.warmth(now) < 1.0 else "up"
+
+    def leave(self) -> None:
+        """Requests in flight go on. Should it return, its tickets start anew, under a new name."""
+        self.server = -1
+        self.draining = False
+        self.name = _new_name()
+        self.ticket = 0
+        self.close_idle(-math.inf)
+
+    def close_idle(self, longest: float) -> None:
+        """Close the pooled connections that have been idle for over `longest` seconds."""
+        for upstream in self.idle:
+            if upstream.idle_for > longest:
+                upstream.transport.close()
+        self.idle = [upstream for upstream in self.idle if upstream.idle_for <= longest]
+
+
+def _new_name() -> bytes:
+    return secrets.token_hex(6).encode()

@@ -10,12 +10,13 @@ from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser
 
 from balancer.dispatcher.proxy.exchange import Exchange
 from balancer.dispatcher.proxy.head import Head, chunk, last_chunk
-from balancer.dispatcher.proxy.request import REQUEST_WITHHELD, Refusal, Request
+from balancer.dispatcher.proxy.peer import Peer
+from balancer.dispatcher.proxy.request import Refusal, Request, body_too_large
 
 if TYPE_CHECKING:
     from balancer.dispatcher.proxy.listener import Listener
 
-LINGER: Final = 5.0
+MOST_REFUSALS: Final = 1000  # connections over the limit that are being told so
 
 
 class Client:
@@ -28,29 +29,45 @@ class Client:
 
     def __init__(self, listener: "Listener") -> None:
         self.listener = listener
-        self.options = listener.options
         self.transport: Any = None
+        self.peer = Peer("", False, listener.options)
         self.parser = HttpRequestParser(self)
         self.exchanges: list[Exchange] = []
         self.uploading: Exchange | None = None  # whose body is being parsed
         self.head: Head | None = None  # the header or trailer section being parsed
         self.target = b""
+        self.body_bytes = 0
         self.unparsed = 0  # bytes since the parser last got anywhere
         self.held_back: bytes | None = None  # what followed an upgrade request
         self.tunnel: Exchange | None = None
         self.last_request = False
+        self.half_closed = False
         self.closing = False
         self.reading = True
         self.writable = True
         self.advancing = False
+        # For the timeouts: seconds since any progress, and since a head or a wait began.
+        self.quiet_for = 0.0
+        self.phase_for = 0.0
+        self.unread = 0
 
     # asyncio's callbacks
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = transport
-        self.listener.clients.add(self)
+        listener, options = self.listener, self.listener.options
+        name = transport.get_extra_info("peername")
+        self.peer = Peer(name[0] if name else "unknown", options.listener_tls is not None, options)
+        listener.clients.add(self)
+        if len(listener.clients) > options.max_connections + MOST_REFUSALS:
+            self.reset()
+        elif len(listener.clients) > options.max_connections:
+            self.refuse(Refusal(503, f"the limit is {options.max_connections} connections"))
+            self.advance()
 
     def data_received(self, data: bytes) -> None:
+        if self.tunnel is not None or self.uploading is not None or self.closing:
+            self.quiet_for = 0.0
         if self.tunnel is not None:
             self.tunnel.send(data)
         elif self.held_back is not None:
@@ -60,7 +77,13 @@ class Client:
         self.advance()
 
     def eof_received(self) -> bool:
-        return False
+        """Returns whether to stay open for writing, which TLS cannot."""
+        self.half_closed = self.last_request = True
+        self.quiet_for = 0.0
+        upstream = self.tunnel.upstream if self.tunnel is not None else None
+        if upstream is not None:
+            upstream.write_eof()
+        return bool(self.exchanges) and not (self.closing or self.uploading or self.peer.secure)
 
     def connection_lost(self, error: Exception | None) -> None:
         self.closing = True
@@ -68,15 +91,18 @@ class Client:
         for exchange in self.exchanges:
             exchange.abandon()
         self.exchanges.clear()
+        self.uploading = self.tunnel = None
         self.parser = cast(Any, None)  # it refers back to us
 
     def pause_writing(self) -> None:
         self.writable = False
+        self.phase_for = 0.0
         if self.exchanges:
             self.exchanges[0].throttle_response()
 
     def resume_writing(self) -> None:
         self.writable = True
+        self.quiet_for = self.phase_for = 0.0
         if self.exchanges:
             self.exchanges[0].throttle_response()
         self.advance()
@@ -84,15 +110,18 @@ class Client:
     # httptools' callbacks
 
     def on_message_begin(self) -> None:
-        self.head = Head(REQUEST_WITHHELD)
+        self.head = self._new_head()
         self.target = b""
+        self.body_bytes = 0
+        if self.writable and not self.exchanges:
+            self.phase_for = 0.0
 
     def on_url(self, piece: bytes) -> None:
         self.target += piece
 
     def on_header(self, name: bytes, value: bytes) -> None:
         if self.head is None:
-            self.head = Head(REQUEST_WITHHELD)
+            self.head = self._new_head()
         self.head.add(name, value)
 
     def on_headers_complete(self) -> None:
@@ -107,25 +136,34 @@ class Client:
         exchange = Exchange(self, request)
         self.exchanges.append(exchange)
         self.uploading = exchange
+        options = self.listener.options
+        if self.peer.options is not options:
+            self.peer = Peer(self.peer.host, self.peer.secure, options)
         try:
-            if head.size + len(self.target) > self.options.max_header_bytes:
+            if head.size + len(self.target) > options.max_header_bytes:
                 raise self._too_large()
-            request.prepare(head, parser.should_upgrade(), self.options)
+            request.prepare(head, parser.should_upgrade(), self.peer, options)
         except Refusal as refusal:
-            self._refuse(refusal)
+            self.refuse(refusal)
         if parser.should_upgrade():
             self.head = head  # `_after_upgrade` needs its framing
 
     def on_body(self, data: bytes) -> None:
         self.unparsed = 0
         exchange = self.uploading
-        if exchange is not None:
+        self.body_bytes += len(data)
+        if self.body_bytes > self.listener.options.max_body_bytes:
+            self.refuse(body_too_large(self.listener.options))
+        elif exchange is not None:
             exchange.send(chunk(data) if exchange.request.chunked else data)
 
     def on_message_complete(self) -> None:
         self.unparsed = 0
         exchange = self.uploading
         if exchange is None or (exchange.request.has_body and self.parser.should_upgrade()):
+            return
+        if self.head is not None and self.head.size > self.listener.options.max_header_bytes:
+            self.refuse(self._too_large())
             return
         if exchange.request.chunked:
             exchange.send(last_chunk(self.head))
@@ -147,7 +185,8 @@ class Client:
             if not exchange.done:
                 break
             del self.exchanges[0]
-            if not exchange.keep_alive:
+            self.phase_for = 0.0
+            if not exchange.response.keep_alive or (self.half_closed and not self.exchanges):
                 self.close()
             elif exchange.request.upgrade:  # and the backend declined
                 held_back, self.held_back = self.held_back, None
@@ -156,21 +195,51 @@ class Client:
         if not self.closing:
             self._read(self._has_room())
 
+    def write(self, data: bytes) -> None:
+        self.quiet_for = 0.0
+        if data and not self.transport.is_closing():
+            self.transport.write(data)
+
     def start_tunnel(self, exchange: Exchange) -> None:
         self.tunnel = exchange
         exchange.send(self.held_back or b"")
         self.held_back = None
 
+    def refuse(self, refusal: Refusal) -> None:
+        """Answer the request being read with `refusal`, in its turn, and read no other."""
+        if self.last_request:
+            return
+        exchange = self.uploading
+        if exchange is None:
+            exchange = Exchange(self, Request(b"-", b"-", "1.1", False))
+            self.exchanges.append(exchange)
+        exchange.refusal = refusal
+        self.uploading = None
+        self.last_request = True
+
     def close(self) -> None:
-        """Close once all is written. Unread input would make the kernel reset and lose it."""
+        """End after a response. Input is read and dropped until the client or the sweep ends it."""
+        still_sending = self.uploading is not None
         self.closing = self.last_request = True
-        self.tunnel = self.held_back = None
+        self.uploading = self.tunnel = self.held_back = None
         self._read(True)
-        if self.transport.can_write_eof():
+        if self.half_closed or self.transport.is_closing():
+            self.hang_up()
+        elif not self.peer.secure:
             self.transport.write_eof()
-            asyncio.get_running_loop().call_later(LINGER, self.transport.close)
-        else:
-            self.transport.close()
+        elif not still_sending:
+            self.hang_up()
+
+    def hang_up(self) -> None:
+        """Close once all is written."""
+        self.closing = True
+        if self.transport.is_closing():
+            return
+        raw = self.transport.get_extra_info("socket")
+        self.transport.close()
+        if self.peer.secure:  # or TLS would wait for a goodbye that an idle client never says
+            with contextlib.suppress(OSError):
+                raw.shutdown(socket.SHUT_RD)
 
     def reset(self) -> None:
         """End so that the client cannot take it for the end of a body."""
@@ -189,9 +258,9 @@ class Client:
             except HttpParserUpgrade as upgrade:
                 data = self._after_upgrade(data[upgrade.args[0] :])
             except HttpParserError:
-                self._refuse(Refusal(400, "the request is not valid HTTP/1.1"))
-        if self.unparsed > self.options.max_header_bytes:
-            self._refuse(self._too_large())
+                self.refuse(Refusal(400, "the request is not valid HTTP/1.1"))
+        if self.unparsed > self.listener.options.max_header_bytes:
+            self.refuse(self._too_large())
 
     def _after_upgrade(self, rest: bytes) -> bytes:
         """The parser stops at an upgrade request, even before its body. Returns what to parse."""
@@ -206,19 +275,11 @@ class Client:
             return b""
         return rest
 
-    def _refuse(self, refusal: Refusal) -> None:
-        if self.last_request:
-            return
-        exchange = self.uploading
-        if exchange is None:
-            exchange = Exchange(self, Request(b"-", b"-", "1.1", False))
-            self.exchanges.append(exchange)
-        exchange.refusal = refusal
-        self.uploading = None
-        self.last_request = True
+    def _new_head(self) -> Head:
+        return Head(self.listener.options.withheld, self.listener.options.max_header_bytes)
 
     def _too_large(self) -> Refusal:
-        return Refusal(431, f"the limit is {self.options.max_header_bytes} bytes")
+        return Refusal(431, f"the limit is {self.listener.options.max_header_bytes} bytes")
 
     def _has_room(self) -> bool:
         if not self.exchanges:
@@ -226,7 +287,7 @@ class Client:
         return len(self.exchanges) == 1 and not self.held_back and self.exchanges[0].has_room()
 
     def _read(self, wanted: bool) -> None:
-        if wanted != self.reading and not self.transport.is_closing():
+        if wanted != self.reading and not self.half_closed and not self.transport.is_closing():
             self.reading = wanted
             if wanted:
                 self.transport.resume_reading()

@@ -2,69 +2,77 @@
 
 import asyncio
 import logging
+import time
 from typing import TYPE_CHECKING, Final
 
+from balancer.dispatcher.proxy import failure as failures
 from balancer.dispatcher.proxy.backend import Backend
-from balancer.dispatcher.proxy.head import Head, chunk, last_chunk, own_response
+from balancer.dispatcher.proxy.failure import Failure
+from balancer.dispatcher.proxy.head import Head, own_response
+from balancer.dispatcher.proxy.record import record
 from balancer.dispatcher.proxy.request import IDEMPOTENT, Refusal, Request
+from balancer.dispatcher.proxy.response import Response, redirect_target
 from balancer.dispatcher.proxy.upstream import Upstream, connect
+from balancer.headers import JOB_HEADER
 
 if TYPE_CHECKING:
     from balancer.dispatcher.proxy.client import Client
 
-BUFFER: Final = 65536  # of a request body: held while connecting, and kept for a second try
+BUFFER: Final = 65536  # of a request body: held while connecting, and kept for another try
+CLIENT_LEFT: Final = 499  # as nginx logs it
+_JOB: Final = JOB_HEADER.encode()
 log: Final = logging.getLogger("lagwise")
 
 
 class Exchange:
     """Invariant: while `backend` is set, it counts this request as in flight.
 
-    Every way out goes through `_let_go`, which clears it, so the count is settled exactly once.
+    Every try ends in `_let_go`, which clears it, so the count is settled exactly once.
     """
 
     def __init__(self, client: "Client", request: Request) -> None:
         self.client = client
-        self.dispatcher = client.listener.dispatcher
+        self.listener = client.listener
         self.request = request
+        self.response = Response(request)
         self.refusal: Refusal | None = None
         self.started = False
         self.uploaded = False
         self.done = False
-        self.keep_alive = request.keep_alive
         self.began_at = 0.0
 
         self.backend: Backend | None = None
         self.upstream: Upstream | None = None
         self.connecting: asyncio.Task[None] | None = None
         self.request_head = b""
-        self.unsent: list[bytes] = []
-        self.sent: list[bytes] = []  # the body so far, while it fits the buffer
+        self.body: list[bytes] = []  # all so far, while it fits the buffer; then only the unsent
         self.body_size = 0
+        self.body_sent = 0  # pieces of `body`, on this try
+        self.body_whole = True
 
-        self.status = 0  # set once the final response has begun
-        self.chunked = False
-        self.ends_at_close = False
-        self.output: list[bytes] = []
+        self.tries = 0
+        self.resends = 0
+        self.tried: list[Backend] | None = None
 
     # the client's side
 
     def send(self, data: bytes) -> None:
-        self.unsent.append(data)
+        self.body.append(data)
         self.body_size += len(data)
 
     def proceed(self) -> None:
         if self.done:
             return
-        if self.refusal is not None:
-            self.keep_alive = False
-            self._fail(self.refusal.status, self.refusal.cause)
-        elif not self.started:
+        if not self.started:
             self.started = True
-            self.began_at = self.dispatcher.now()
-            if self.request.expects_continue and not self.uploaded:
-                self.client.transport.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-            self._dispatch()
-        elif self.unsent and self.upstream is not None:
+            self.began_at = time.monotonic()
+            if self.refusal is None:
+                self._start()
+                return
+        if self.refusal is not None:
+            self.response.keep_alive = False
+            self._fail(self.refusal.status, self.refusal.cause)
+        elif self.upstream is not None and len(self.body) > self.body_sent:
             self._upload(self.upstream, b"")
 
     def has_room(self) -> bool:
@@ -75,84 +83,115 @@ class Exchange:
             self.upstream.read(self.client.writable)
 
     def abandon(self) -> None:
-        self.done = True
-        self._let_go(False)
+        if self.started and not self.done:
+            self._end(self.response.status or CLIENT_LEFT, False)
 
     # the backend's side
 
-    def interim(self, status_line: bytes, head: Head) -> None:
-        if self.request.version == "1.1":
-            self.output.append(status_line + head.fields() + b"\r\n")
-
-    def switch_protocols(self, status_line: bytes, head: Head) -> None:
-        self.status = 101
-        self.keep_alive = False
-        head.put(b"Connection", b"Upgrade")
-        head.put(b"Upgrade", head.held.get(b"upgrade", b""))
-        self.output.append(status_line + head.fields() + b"\r\n")
-        self.client.start_tunnel(self)
-
     def respond(self, status: int, status_line: bytes, head: Head, has_body: bool) -> None:
-        self.status = status
-        coding = head.held.get(b"transfer-encoding")
-        if coding is None and b"content-length" in head.held:
-            if status != 204:
-                head.put_framing()
-        elif has_body and self.request.version == "1.0":
-            self.ends_at_close = True
-            self.keep_alive = False
-        elif has_body:
-            self.chunked = True
-            if not head.is_chunked():
-                coding = b"chunked" if coding is None else coding + b", chunked"
-            head.put(b"Transfer-Encoding", coding or b"")
-        self.output.append(b"".join([status_line, head.fields(), self._connection(), b"\r\n"]))
-
-    def relay(self, data: bytes) -> None:
-        self.output.append(chunk(data) if self.chunked else data)
+        self._decide_on_closing()
+        self.response.begin(status, status_line, head, has_body)
 
     def flush(self) -> None:
-        if self.output:
-            output, self.output = self.output, []
-            if not self.client.transport.is_closing():
-                self.client.transport.write(b"".join(output))
+        self.client.write(self.response.take())
 
     def complete(self, trailers: Head | None, reusable: bool) -> None:
-        if self.chunked:
-            self.output.append(last_chunk(trailers))
-        self.flush()
-        self._finish(reusable and self.uploaded and not self.unsent)
+        backend, status = self.backend, self.response.status
+        if backend is not None:
+            if status == 500 or 502 <= status <= 504:
+                self.listener.dispatcher.failed(backend, f"status {status}")
+            else:
+                backend.health.succeeded()
+        self.response.end(trailers)
+        self._finish(reusable and self.uploaded and self.body_sent == len(self.body))
 
-    def upstream_failed(self, cause: str, stale: bool) -> None:
-        """`stale`: a pooled connection was closed before any of the response came."""
+    def failed(self, failure: Failure, detail: str) -> None:
+        """The try has ended without a whole response."""
         backend = self.backend
-        resendable = self.request.method in IDEMPOTENT and self.body_size <= BUFFER
-        if stale and resendable and backend is not None:
-            self.upstream = None
-            self.unsent, self.sent = self.sent + self.unsent, []
-            self.connecting = asyncio.create_task(self._connect(backend))
+        if backend is None:
             return
-        log.warning("%s: %s", backend.url if backend else "backend", cause)
-        self._fail(502, cause)
+        unsent = self.upstream is None
+        self._blame(backend, failure, detail)
+        if self._may_retry(failure, unsent):
+            if failure is not failures.STALE:
+                self.tried = [*(self.tried or []), backend]
+            if self._try(time.monotonic()):
+                self.listener.counters.retries += 1
+                self.client.advance()
+                return
+        if failure is failures.STALE:
+            log.warning("%s: %s", backend.url, failure.text)
+        self._fail(failure.status, failure.text)
 
-    def _dispatch(self) -> None:
-        request = self.request
-        backend = self.backend = self.dispatcher.assign(self.began_at, request.size, request.value)
+    def _may_retry(self, failure: Failure, unsent: bool) -> bool:
+        """A failed connect, always. A sent request, if it is idempotent and we still hold its
+        body, within the budget. Never once the response has begun.
+        """
+        if unsent:
+            return failure is not failures.NO_SOCKETS
+        options = self.listener.options
+        resendable = self.request.method in IDEMPOTENT and self.body_whole
+        if not resendable or self.response.begun or failure is failures.SLOW:
+            return False
+        self.resends += 1
+        if self.resends > options.retries:
+            return False
+        within_budget = self.listener.budget.spend(options.retry_budget)
+        self.listener.counters.retries_over_budget += not within_budget
+        return within_budget
+
+    def _blame(self, backend: Backend, failure: Failure, detail: str) -> None:
+        if failure is failures.STALE:  # any server may close an idle connection
+            return
+        log.warning("%s: %s: %s", backend.url, failure.text, detail)
+        backend.failures += 1
+        if self.upstream is not None:
+            self.listener.dispatcher.failed(backend, detail)
+        elif failure is not failures.NO_SOCKETS:
+            self.listener.dispatcher.checked(backend, detail)
+
+    def _start(self) -> None:
+        listener = self.listener
+        listener.budget.requests += 1.0
+        most = listener.options.max_in_flight
+        if listener.dispatcher.in_flight >= most:
+            self._fail(503, f"the limit is {most} requests in flight")
+        elif not self._try(self.began_at):
+            self._fail(503, "no backend is available")
+        elif self.request.expects_continue and not self.uploaded and not self.done:
+            self.client.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+
+    def _try(self, now: float) -> bool:
+        """Returns False, and leaves the last try as it is, if no backend is left."""
+        request, options = self.request, self.listener.options
+        if self.tried is not None and not self.listener.dispatcher.rotation.untried(self.tried):
+            return False
+        self._let_go(False, now)
+        backend = self.listener.dispatcher.assign(now, request.size, request.value, self.tried)
+        if backend is None:
+            return False
+        self.backend = backend
+        self.tries += 1
+        if options.redirects:
+            location = b"Location: %b\r\n" % redirect_target(backend, request.target)
+            self._fail(307, "ask the server in Location", location + b"Cache-Control: no-store\r\n")
+            return True
         host_line = b"" if request.has_host else backend.host_line
-        self.request_head = b"".join(
-            [request.start, host_line, self.dispatcher.job_line(backend), b"\r\n"]
-        )
-        if backend.idle:
+        job_line = b"%b: %b\r\n" % (_JOB, backend.job()) if options.uses_acks else b""
+        self.request_head = b"".join([request.start, host_line, job_line, b"\r\n"])
+        self.body_sent = 0
+        if backend.idle and not self.resends:  # a second pooled one may well be stale too
             self._attach(backend.idle.pop())
         else:
             self.connecting = asyncio.create_task(self._connect(backend))
+        return True
 
     async def _connect(self, backend: Backend) -> None:
         try:
-            upstream = await connect(backend, self.client.options)
+            upstream = await connect(backend, self.listener.options)
         except OSError as error:
             self.connecting = None
-            self.upstream_failed(f"cannot connect ({error.strerror or 'timed out'})", False)
+            self.failed(failures.failure_to_connect(error), failures.describe(error))
         else:
             self.connecting = None
             self._attach(upstream)
@@ -160,43 +199,49 @@ class Exchange:
 
     def _attach(self, upstream: Upstream) -> None:
         self.upstream = upstream
-        upstream.begin(self)
-        self._upload(upstream, self.request_head)
+        self.client.quiet_for = 0.0
+        if upstream.begin(self):
+            self._upload(upstream, self.request_head)
 
     def _upload(self, upstream: Upstream, head: bytes) -> None:
-        unsent = self.unsent
-        if unsent:
-            self.unsent = []
-            self.sent = self.sent + unsent if self.body_size <= BUFFER else []
-            head += b"".join(unsent)
+        if self.body:
+            head = b"".join([head, *self.body[self.body_sent :]])
+            if self.body_size > BUFFER or self.response.begun:
+                self.body, self.body_whole = [], False
+            self.body_sent = len(self.body)
         upstream.write(head)
 
-    def _connection(self) -> bytes:
-        if not self.uploaded:  # the client may never send the rest
-            self.keep_alive = False
-        if not self.keep_alive:
-            return b"Connection: close\r\n"
-        return b"Connection: keep-alive\r\n" if self.request.version == "1.0" else b""
+    def _decide_on_closing(self) -> None:
+        # With the upload unfinished, the client may never send the rest.
+        if not self.uploaded or (self.listener.draining and len(self.client.exchanges) == 1):
+            self.response.keep_alive = False
 
-    def _fail(self, status: int, cause: str) -> None:
-        if self.status == 0:
-            self.status = status
+    def _fail(self, status: int, cause: str, fields: bytes = b"") -> None:
+        """Answer by ourselves, or break the response off if it has begun."""
+        response = self.response
+        if response.status == 0:
+            self._decide_on_closing()
+            response.status = status
             head_only = self.request.method == b"HEAD"
-            self.output.append(own_response(status, cause, self._connection(), head_only))
+            response.add(own_response(status, cause, fields + response.connection(), head_only))
         else:
-            self.keep_alive = False  # a body that stops short of its framing shows the break
-        self.flush()
-        if self.ends_at_close:
-            self.client.reset()
+            response.keep_alive = False  # a body that stops short of its framing shows the break
+            if response.ends_at_close:
+                self.client.reset()
         self._finish(False)
 
     def _finish(self, reusable: bool) -> None:
-        self.done = True
-        self.dispatcher.answered(self.backend, self.status, self.began_at)
-        self._let_go(reusable)
+        self.flush()
+        self._end(self.response.status, reusable)
         self.client.advance()
 
-    def _let_go(self, reusable: bool) -> None:
+    def _end(self, status: int, reusable: bool) -> None:
+        now = time.monotonic()
+        self.done = True
+        record(self, status, now - self.began_at)
+        self._let_go(reusable, now)
+
+    def _let_go(self, reusable: bool, now: float) -> None:
         if self.connecting is not None:
             self.connecting.cancel()
             self.connecting = None
@@ -204,5 +249,5 @@ class Exchange:
             self.upstream.end(reusable)
             self.upstream = None
         if self.backend is not None:
-            self.dispatcher.settle(self.backend)
+            self.listener.dispatcher.settle(self.backend, now)
             self.backend = None

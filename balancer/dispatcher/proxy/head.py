@@ -22,14 +22,17 @@ HOP_BY_HOP: Final = frozenset(
 class Head:
     """The fields of one header or trailer section. Those in `withheld` go to `held` instead."""
 
-    def __init__(self, withheld: frozenset[bytes]) -> None:
+    def __init__(self, withheld: frozenset[bytes], limit: int) -> None:
+        self.limit = limit  # in bytes; past it, fields are only counted
         self.withheld = withheld
-        self.pieces: list[bytes] = []  # name, ": ", value and line end of each relayed field
+        self.pieces: list[bytes] = []  # name, ": ", value and line end of each field that came
         self.held: dict[bytes, bytes] = {}
         self.size = 0
 
     def add(self, name: bytes, value: bytes) -> None:
         self.size += len(name) + len(value) + 4
+        if self.size > self.limit:
+            return
         key = name.lower()
         if key in self.withheld:
             earlier = self.held.get(key)
@@ -43,6 +46,12 @@ class Head:
         pieces.append(b": ")
         pieces.append(value)
         pieces.append(b"\r\n")
+
+    def release(self, name: bytes) -> None:
+        """Relay a withheld field after all, if it came."""
+        value = self.held.get(name.lower())
+        if value is not None:
+            self.put(name, value)
 
     def drop_connection_options(self) -> None:
         """Remove the fields that `Connection` names."""
@@ -79,7 +88,7 @@ def last_chunk(trailers: Head | None) -> bytes:
     return b"0\r\n\r\n" if trailers is None else b"0\r\n" + trailers.fields() + b"\r\n"
 
 
-def own_response(status: int, cause: str, connection: bytes, head_only: bool) -> bytes:
+def own_response(status: int, cause: str, fields: bytes, head_only: bool) -> bytes:
     """A response that the proxy makes itself. `cause` is ours, never a client's text."""
     title = f"{status} {HTTPStatus(status).phrase}"
     body = f"{title}: {cause}\n".encode()
@@ -87,4 +96,4 @@ def own_response(status: int, cause: str, connection: bytes, head_only: bool) ->
         f"HTTP/1.1 {title}\r\nContent-Type: text/plain; charset=utf-8\r\n"
         f"Content-Length: {len(body)}\r\n"
     )
-    return head.encode() + connection + b"\r\n" + (b"" if head_only else body)
+    return head.encode() + fields + b"\r\n" + (b"" if head_only else body)

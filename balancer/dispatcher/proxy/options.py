@@ -1,10 +1,65 @@
-"""The settings that the request path reads."""
+"""The settings as the request path reads them: plain attributes, replaced whole by a reload."""
+
+from ipaddress import IPv4Network, IPv6Network
+from ssl import SSLContext
+from typing import Final
+
+from balancer.dispatcher.linewriter import LineWriter
+from balancer.dispatcher.proxy.head import HOP_BY_HOP
+from balancer.scenario.serving import Proxy
+
+# What a client says about itself or its job. We pass it on only from a trusted proxy.
+CLAIMS: Final = (
+    b"x-forwarded-for",
+    b"x-forwarded-proto",
+    b"x-forwarded-host",
+    b"x-forwarded-port",
+    b"x-real-ip",
+    b"forwarded",
+    b"lagwise-size",
+    b"lagwise-value",
+)
 
 
 class Options:
-    def __init__(self) -> None:
-        self.job_headers = False
-        self.size_header = b"lagwise-size"
-        self.value_header = b"lagwise-value"
-        self.max_header_bytes = 65536
-        self.connect_timeout = 5.0
+    def __init__(
+        self,
+        proxy: Proxy,
+        mode: str,
+        uses_acks: bool,
+        listener_tls: SSLContext | None,
+        backend_tls: SSLContext,
+        access_log: LineWriter | None,
+    ) -> None:
+        self.redirects = mode == "redirect"
+        self.asynchronous = mode == "async"
+        self.uses_acks = uses_acks
+        self.listener_tls = listener_tls
+        self.backend_tls = backend_tls
+        self.access_log = access_log
+        self.trusted_proxies: list[IPv4Network | IPv6Network] = list(proxy.trusted_proxies)
+
+        self.size_header = (proxy.size_header or "").lower().encode()
+        self.value_header = (proxy.value_header or "").lower().encode()
+        # Read by us, and then relayed like any other.
+        reserved = HOP_BY_HOP | frozenset([b"host", b"expect", b"lagwise-job", *CLAIMS])
+        self.own_headers = list({self.size_header, self.value_header} - reserved - {b""})
+        self.withheld = reserved | frozenset(self.own_headers)
+
+        self.max_header_bytes: int = proxy.max_header_bytes
+        self.max_body_bytes: int = proxy.max_body_bytes
+        self.max_job_size: float = proxy.max_job_size
+        self.max_connections: int = proxy.max_connections
+        self.max_in_flight: int = proxy.max_in_flight
+
+        self.idle_timeout: float = proxy.idle_timeout
+        self.header_timeout: float = proxy.header_timeout
+        self.connect_timeout: float = proxy.connect_timeout
+        self.response_timeout: float = proxy.response_timeout
+        self.stall_timeout: float = proxy.stall_timeout
+        self.stream_timeout: float = proxy.stream_timeout
+        self.pool_timeout: float = proxy.pool_timeout
+        self.drain_timeout: float = proxy.drain_timeout
+
+        self.retries: int = proxy.retries
+        self.retry_budget: float = proxy.retry_budget

@@ -3,8 +3,9 @@
 from typing import Final
 from urllib.parse import unquote_to_bytes
 
-from balancer.dispatcher.proxy.head import HOP_BY_HOP, Head
+from balancer.dispatcher.proxy.head import Head
 from balancer.dispatcher.proxy.options import Options
+from balancer.dispatcher.proxy.peer import Peer
 from balancer.headers import LARGEST_AMOUNT, RESERVED_NAME, SIZE_HEADER, VALUE_HEADER, parse_amount
 
 IDEMPOTENT: Final = frozenset([b"GET", b"HEAD", b"OPTIONS", b"TRACE", b"PUT", b"DELETE"])
@@ -14,10 +15,16 @@ _VALUE: Final = VALUE_HEADER.encode()
 
 
 class Refusal(Exception):
+    """`cause` goes to the client, and must hold none of its text."""
+
     def __init__(self, status: int, cause: str) -> None:
         super().__init__(cause)
         self.status = status
         self.cause = cause
+
+
+def body_too_large(options: Options) -> Refusal:
+    return Refusal(413, f"the limit on a body is {options.max_body_bytes} bytes")
 
 
 class Request:
@@ -35,24 +42,42 @@ class Request:
         self.size = -1.0  # not given
         self.value = 1.0
 
-    def prepare(self, head: Head, wants_upgrade: bool, options: Options) -> None:
+    def prepare(self, head: Head, wants_upgrade: bool, peer: Peer, options: Options) -> None:
         """Raises Refusal if the request must not reach a backend."""
         held = head.held
         host = held.get(b"host")
-        self.chunked = head.is_chunked()
         if self.version != "1.1" and self.version != "1.0":
             raise Refusal(505, "use HTTP/1.1 or HTTP/1.0")
         if self.method == b"CONNECT":
             raise Refusal(501, "this is a reverse proxy, which does not CONNECT")
         if (host is None and self.version == "1.1") or (host is not None and b"," in host):
             raise Refusal(400, "send exactly one Host header")
-        if b"transfer-encoding" in held and (not self.chunked or self.version == "1.0"):
-            raise Refusal(400, "Transfer-Encoding needs HTTP/1.1 and must end in chunked")
         if _is_reserved(self.target):
             raise Refusal(403, f"paths under /{RESERVED_NAME} are not proxied")
-        length = held.get(b"content-length")
-        self.has_body = self.chunked or (length is not None and int(length) > 0)
+        if len(held) > (host is not None):
+            self._read_held(head, wants_upgrade, peer, options)
+        if options.asynchronous:
+            head.put(b"Prefer", b"respond-async")
+        peer.introduce(head, host)
+        self.has_host = host is not None
+        host_line = b"" if host is None else b"Host: " + host + b"\r\n"
+        self.start = b"".join(
+            [self.method, b" ", self.target, b" HTTP/1.1\r\n", host_line, head.fields()]
+        )
 
+    def _read_held(self, head: Head, wants_upgrade: bool, peer: Peer, options: Options) -> None:
+        held = head.held
+        self.chunked = head.is_chunked()
+        if b"transfer-encoding" in held and (not self.chunked or self.version == "1.0"):
+            raise Refusal(400, "Transfer-Encoding needs HTTP/1.1 and must end in chunked")
+        stated = held.get(b"content-length")
+        length = 0 if stated is None else int(stated.lstrip(b"0") or b"0")
+        if length > options.max_body_bytes:
+            raise body_too_large(options)
+        self.has_body = self.chunked or length > 0
+
+        for name in options.own_headers:
+            head.release(name)
         head.drop_connection_options()
         head.put_framing()
         expect = held.get(b"expect")
@@ -61,14 +86,10 @@ class Request:
             self.expects_continue = expect.lower() == b"100-continue" and self.version == "1.1"
         if wants_upgrade:
             self._offer_upgrade(head)
-        if options.job_headers:
-            self.size = _take_amount(head, options.size_header, _SIZE, self.size)
-            self.value = _take_amount(head, options.value_header, _VALUE, self.value)
-        self.has_host = host is not None
-        host_line = b"" if host is None else b"Host: " + host + b"\r\n"
-        self.start = b"".join(
-            [self.method, b" ", self.target, b" HTTP/1.1\r\n", host_line, head.fields()]
-        )
+        size_header = options.size_header or (b"lagwise-size" if peer.trusted else b"")
+        value_header = options.value_header or (b"lagwise-value" if peer.trusted else b"")
+        self.size = _take_amount(head, size_header, _SIZE, options.max_job_size, self.size)
+        self.value = _take_amount(head, value_header, _VALUE, LARGEST_AMOUNT, self.value)
 
     def _offer_upgrade(self, head: Head) -> None:
         protocols = head.held.get(b"upgrade", b"")
@@ -91,20 +112,13 @@ def _is_reserved(target: bytes) -> bool:
     return b"/" + _RESERVED in path.lower().replace(b"\\", b"/")
 
 
-def _take_amount(head: Head, header: bytes, relay_as: bytes, default: float) -> float:
-    text = head.held.get(header)
+def _take_amount(head: Head, header: bytes, relay_as: bytes, most: float, default: float) -> float:
+    text = head.held.get(header) if header else None
     if text is None:
         return default
     try:
-        amount = parse_amount(text)
+        amount = parse_amount(text, most)
     except ValueError:
-        raise Refusal(
-            400, f"{header.decode()} must be a number from 0 to {LARGEST_AMOUNT:g}"
-        ) from None
+        raise Refusal(400, f"{header.decode()} must be a number from 0 to {most:g}") from None
     head.put(relay_as, text)
     return amount
-
-
-REQUEST_WITHHELD: Final = HOP_BY_HOP | frozenset(
-    [b"host", b"expect", b"lagwise-job", b"lagwise-size", b"lagwise-value"]
-)

@@ -1,11 +1,14 @@
 """One connection to a backend: parses its responses, one request at a time."""
 
 import asyncio
+import contextlib
+import os
 from typing import TYPE_CHECKING, Any, cast
 
 from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
 
 from balancer.dispatcher.proxy.backend import Backend
+from balancer.dispatcher.proxy.failure import BROKEN, STALE
 from balancer.dispatcher.proxy.head import HOP_BY_HOP, Head
 from balancer.dispatcher.proxy.options import Options
 
@@ -26,6 +29,8 @@ class Upstream:
         self.reason = b""
         self.unparsed = 0
         self.served = 0
+        self.idle_for = 0.0
+        self.closed = False
         self.heard = False  # any of this response
         self.in_body = False
         self.ends_at_close = False
@@ -38,14 +43,22 @@ class Upstream:
 
     # for the exchange
 
-    def begin(self, exchange: "Exchange") -> None:
+    def begin(self, exchange: "Exchange") -> bool:
+        """Returns False, having told the exchange, if the connection was closed as it opened."""
         self.exchange = exchange
         self.head = None
         self.heard = self.in_body = self.ends_at_close = self.complete = False
+        if self.closed:
+            self._closed(clean=False)
+        return not self.closed
 
     def write(self, data: bytes) -> None:
         if not self.transport.is_closing():
             self.transport.write(data)
+
+    def write_eof(self) -> None:
+        if not self.transport.is_closing() and self.transport.can_write_eof():
+            self.transport.write_eof()
 
     def read(self, wanted: bool) -> None:
         if wanted != self.reading and not self.transport.is_closing():
@@ -58,8 +71,10 @@ class Upstream:
     def end(self, reusable: bool) -> None:
         self.exchange = None
         self.served += 1
-        if reusable and self.writable and not self.transport.is_closing():
+        in_pool = self.backend.server >= 0
+        if reusable and in_pool and self.writable and not self.transport.is_closing():
             self.read(True)
+            self.idle_for = 0.0
             self.backend.idle.append(self)
         else:
             self.transport.abort()
@@ -72,16 +87,16 @@ class Upstream:
     def data_received(self, data: bytes) -> None:
         exchange = self.exchange
         if exchange is None:  # nobody asked
-            self._leave_pool()
+            self._closed(clean=False)
             self.transport.abort()
             return
         self.heard = True
         if self.tunnel:
-            exchange.relay(data)
+            exchange.response.relay(data)
         else:
             self._parse(exchange, data)
         if self.fault:
-            exchange.upstream_failed(self.fault, False)
+            exchange.failed(BROKEN, self.fault)
         elif self.complete:
             exchange.complete(self.head, self.reusable)
         else:
@@ -94,6 +109,8 @@ class Upstream:
         return False
 
     def connection_lost(self, error: Exception | None) -> None:
+        if error is not None and not self.backend.address.secure:
+            self._read_last_words()
         self._closed(clean=False)
         self.parser = cast(Any, None)  # it refers back to us
 
@@ -103,6 +120,7 @@ class Upstream:
     def resume_writing(self) -> None:
         self.writable = True
         if self.exchange is not None:
+            self.exchange.client.quiet_for = 0.0
             self.exchange.client.advance()
 
     # httptools' callbacks
@@ -111,7 +129,7 @@ class Upstream:
         if self.complete:
             self.reusable = False
         else:
-            self.head = Head(HOP_BY_HOP)
+            self.head = Head(HOP_BY_HOP, self.options.max_header_bytes)
             self.reason = b""
 
     def on_status(self, piece: bytes) -> None:
@@ -120,7 +138,7 @@ class Upstream:
     def on_header(self, name: bytes, value: bytes) -> None:
         if not self.complete:
             if self.head is None:
-                self.head = Head(HOP_BY_HOP)
+                self.head = Head(HOP_BY_HOP, self.options.max_header_bytes)
             self.head.add(name, value)
 
     def on_headers_complete(self) -> None:
@@ -137,10 +155,11 @@ class Upstream:
         elif status >= 200:
             self._final_response(exchange, status, status_line, head)
         elif status == 101 and exchange.request.upgrade and self.parser.should_upgrade():
-            self.tunnel = self.ends_at_close = True
-            exchange.switch_protocols(status_line, head)
+            self.tunnel = True
+            exchange.response.switch_protocols(status_line, head)
+            exchange.client.start_tunnel(exchange)
         elif status > 101:
-            exchange.interim(status_line, head)
+            exchange.response.interim(status_line, head)
         elif status != 100:  # the client has had its 100 from us
             self.fault = f"status {status} makes no sense here"
 
@@ -149,7 +168,7 @@ class Upstream:
         if self.complete:
             self.reusable = False
         elif self.in_body and self.exchange is not None:
-            self.exchange.relay(data)
+            self.exchange.response.relay(data)
 
     def on_message_complete(self) -> None:
         self.unparsed = 0
@@ -174,7 +193,7 @@ class Upstream:
             self.parser.feed_data(data)
         except HttpParserUpgrade as upgrade:
             if self.tunnel:
-                exchange.relay(data[upgrade.args[0] :])
+                exchange.response.relay(data[upgrade.args[0] :])
         except HttpParserError:
             self.reusable = False
             if not self.complete:
@@ -184,22 +203,25 @@ class Upstream:
         elif self.unparsed > self.options.max_header_bytes and not self.complete:
             self.fault = "the response's headers are too large"
 
+    def _read_last_words(self) -> None:
+        """A backend that answers early and closes fails our next write, with its answer unread."""
+        with contextlib.suppress(OSError, AttributeError):
+            descriptor = self.transport.get_extra_info("socket").fileno()
+            while self.exchange is not None and (data := os.read(descriptor, 65536)):
+                self.data_received(data)
+
     def _closed(self, clean: bool) -> None:
+        self.closed = True
         exchange = self.exchange
         if exchange is None:
-            self._leave_pool()
-        elif self.ends_at_close and clean:
+            if self in self.backend.idle:
+                self.backend.idle.remove(self)
+        elif self.tunnel or (self.ends_at_close and clean):
             exchange.complete(None, False)
+        elif self.heard:
+            exchange.failed(BROKEN, "it closed in the middle of its response")
         else:
-            self.exchange = None
-            when = "in the middle of its response" if self.heard else "without a response"
-            exchange.upstream_failed(
-                f"the backend closed {when}", self.served > 0 and not self.heard
-            )
-
-    def _leave_pool(self) -> None:
-        if self in self.backend.idle:
-            self.backend.idle.remove(self)
+            exchange.failed(STALE if self.served else BROKEN, "it closed without a response")
 
 
 async def connect(backend: Backend, options: Options) -> Upstream:
@@ -207,6 +229,9 @@ async def connect(backend: Backend, options: Options) -> Upstream:
     address = backend.address
     async with asyncio.timeout(options.connect_timeout):
         await asyncio.get_running_loop().create_connection(
-            lambda: cast(asyncio.Protocol, upstream), address.host, address.port
+            lambda: cast(asyncio.Protocol, upstream),
+            address.host,
+            address.port,
+            ssl=options.backend_tls if address.secure else None,
         )
     return upstream

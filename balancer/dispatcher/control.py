@@ -1,0 +1,149 @@
+"""Changes a running dispatcher. A change is checked whole, and then made without a pause."""
+
+import asyncio
+import logging
+import time
+
+import aiohttp
+
+from balancer.access import require_token
+from balancer.dispatcher import tls
+from balancer.dispatcher.checks import keep_checking
+from balancer.dispatcher.config import DispatcherConfig
+from balancer.dispatcher.links import Link
+from balancer.dispatcher.logs import open_access_log
+from balancer.dispatcher.proxy.backend import Backend
+from balancer.dispatcher.proxy.listener import Listener
+from balancer.dispatcher.proxy.options import Options
+from balancer.errors import InputError
+from balancer.policies.registry import build_router
+from balancer.policies.router import Router
+
+log = logging.getLogger("lagwise")
+
+
+def read_options(config: DispatcherConfig) -> Options:
+    """Opens the files that the settings name."""
+    require_token(config.admin, config.token, "the admin port")
+    proxy = config.proxy
+    return Options(
+        proxy,
+        config.mode,
+        config.uses_acks,
+        tls.listener_context(proxy),
+        tls.backend_context(proxy),
+        open_access_log(proxy.access_log),
+    )
+
+
+class Control:
+    def __init__(
+        self, config: DispatcherConfig, listener: Listener, session: aiohttp.ClientSession
+    ) -> None:
+        """`listener` was made for `config`, but its dispatcher has no backends yet."""
+        self.config = config
+        self.listener = listener
+        self.dispatcher = listener.dispatcher
+        self.own_classes = {config.policy.name}  # the only ones that the admin API may name
+        self.reloads = {"ok": 0, "failed": 0}
+        self._session = session
+        self._leaving: list[Backend] = []
+        self._checks: dict[Backend, asyncio.Task[None]] = {}
+        self._links: dict[Backend, tuple[Link, asyncio.Task[None]]] = {}
+        self.dispatcher.backends = [Backend(address, config.health) for address in config.backends]
+        self._take_effect()
+
+    async def linked(self) -> None:
+        for link, _ in self._links.values():
+            await link.tried.wait()
+
+    def reload(self, config: DispatcherConfig) -> None:
+        """Raises InputError, and changes nothing, if any part of `config` cannot be used."""
+        if bool(config.proxy.tls_cert) != bool(self.config.proxy.tls_cert):
+            raise InputError("proxy.tls_cert: turning TLS on or off needs a restart")
+        router = self._router_for(config)
+        self.listener.use(read_options(config))
+        self.own_classes.add(config.policy.name)
+        self._adopt(config, router)
+
+    def change(self, **changes: object) -> None:
+        """The same for a new `policy`, or new `backends` and their `system`."""
+        config = self.config.model_copy(update=changes)
+        self._adopt(config, self._router_for(config))
+
+    async def close(self) -> None:
+        tasks = [*self._checks.values(), *(task for _, task in self._links.values())]
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+    def _router_for(self, config: DispatcherConfig) -> Router | None:
+        """None if the present one will do."""
+        keys = ("policy", "system", "backends")
+        if all(getattr(config, key) == getattr(self.config, key) for key in keys):
+            return None
+        return build_router(config.policy, config.system, config.seed)
+
+    def _adopt(self, config: DispatcherConfig, router: Router | None) -> None:
+        dispatcher, now = self.dispatcher, time.monotonic()
+        self.config = config
+        joined = []
+        if router is not None:
+            backends = self._gather(config)
+            earlier = [backend.server if backend.server >= 0 else None for backend in backends]
+            joined = [backend for backend in backends if backend.server < 0]
+            at = dispatcher.now()
+            router.inherit(dispatcher.router, earlier, at)
+            if dispatcher.journal is not None:
+                dispatcher.journal.change(at, config.policy, config.system, earlier)
+            dispatcher.router, dispatcher.backends = router, backends
+        self._take_effect()
+        for backend in joined:
+            backend.health.warming_since = now
+            dispatcher.count_own(backend, time.monotonic())
+        dispatcher.review()
+
+    def _gather(self, config: DispatcherConfig) -> list[Backend]:
+        """A backend that returns with requests still in flight is the same one, with its count."""
+        known = [*(each for each in self._leaving if each.in_flight), *self.dispatcher.backends]
+        by_address = {backend.address: backend for backend in known}
+        backends = [
+            by_address.pop(address) if address in by_address else Backend(address, config.health)
+            for address in config.backends
+        ]
+        self._leaving = list(by_address.values())
+        for backend in self._leaving:
+            if backend in self._checks:
+                self._checks.pop(backend).cancel()
+                self._unlink(backend)
+                backend.leave()
+        return backends
+
+    def _take_effect(self) -> None:
+        config, dispatcher = self.config, self.dispatcher
+        dispatcher.mean_size = config.system.mean_size
+        dispatcher.sees_completions = config.mode == "proxy"
+        for server, backend in enumerate(dispatcher.backends):
+            backend.server, backend.rate = server, config.system.rates[server]
+            backend.health.rules = config.health
+            if backend not in self._checks:
+                checking = keep_checking(backend, self.listener, self._session)
+                self._checks[backend] = asyncio.create_task(checking)
+            if config.uses_acks:
+                self._link(backend)
+            elif self._unlink(backend):
+                dispatcher.count_own(backend, time.monotonic())
+        dispatcher.review()
+
+    def _link(self, backend: Backend) -> None:
+        context = self.listener.options.backend_tls
+        if backend in self._links:
+            link, _ = self._links[backend]
+            link.config, link.tls = self.config, context
+        else:
+            link = Link(self.dispatcher, backend, self._session, self.config, context)
+            self._links[backend] = link, asyncio.create_task(link.keep_open())
+
+    def _unlink(self, backend: Backend) -> bool:
+        backend.linked = False
+        return backend in self._links and self._links.pop(backend)[1].cancel()

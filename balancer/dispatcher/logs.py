@@ -1,0 +1,62 @@
+"""The access log and the error log. Neither can block the event loop."""
+
+import logging
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from balancer.dispatcher.linewriter import LineWriter
+from balancer.errors import InputError
+
+REPEAT_AFTER = 1.0
+REMEMBERED = 1000
+
+
+def open_access_log(name: str | None) -> LineWriter | None:
+    if name is None:
+        return None
+    try:
+        file = os.fdopen(os.dup(1), "w") if name == "-" else Path(name).open("a")  # noqa: SIM115
+    except OSError as error:
+        raise InputError(f"{name}: cannot be opened as a log ({error.strerror})") from None
+    return LineWriter(file)
+
+
+class _ErrorLog(logging.Handler):
+    """Says the same thing at most once a second, since a failure can repeat with every request."""
+
+    def __init__(self, writer: LineWriter) -> None:
+        super().__init__()
+        self.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+        self._writer = writer
+        self._said_at: dict[str, float] = {}
+
+    def emit(self, record: logging.LogRecord) -> None:
+        message, now = record.getMessage(), time.monotonic()
+        if now - self._said_at.get(message, -REPEAT_AFTER) >= REPEAT_AFTER:
+            if len(self._said_at) >= REMEMBERED:
+                self._said_at.clear()
+            self._said_at[message] = now
+            self._writer.write(self.format(record) + "\n")
+
+
+@contextmanager
+def logging_to_stderr() -> Iterator[None]:
+    writer = LineWriter(os.fdopen(os.dup(2), "w", errors="backslashreplace"))
+    handler = _ErrorLog(writer)
+    logging.getLogger().addHandler(handler)
+    logging.getLogger("lagwise").setLevel(logging.INFO)
+    # It would quote the lines of a malformed request, and one of them may hold the token.
+    logging.getLogger("aiohttp.server").addFilter(_not_about_parsing)
+    try:
+        yield
+    finally:
+        logging.getLogger().removeHandler(handler)
+        writer.close()
+
+
+def _not_about_parsing(record: logging.LogRecord) -> bool:
+    kind = record.exc_info[0] if record.exc_info else None
+    return kind is None or kind.__module__ != "aiohttp.http_exceptions"

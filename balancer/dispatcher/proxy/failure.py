@@ -1,0 +1,39 @@
+"""The ways in which a try at a backend can fail."""
+
+import errno
+import os
+import socket
+import ssl
+from typing import Final
+
+_OUR_OWN: Final = (errno.EMFILE, errno.ENFILE, errno.EADDRNOTAVAIL, errno.ENOBUFS, errno.ENOMEM)
+
+
+class Failure:
+    """`text` is for the client. The details may name our network, and go only to the log."""
+
+    def __init__(self, status: int, text: str) -> None:
+        self.status = status
+        self.text = text
+
+
+UNREACHABLE: Final = Failure(502, "the backend could not be reached")
+NO_CONNECTION: Final = Failure(504, "the backend did not take a connection in time")
+NO_SOCKETS: Final = Failure(503, "the proxy has run out of sockets")
+STALE: Final = Failure(502, "the backend closed the connection just as it was reused")
+BROKEN: Final = Failure(502, "the backend gave no valid response")
+SLOW: Final = Failure(504, "the backend did not answer in time")
+
+
+def failure_to_connect(error: OSError) -> Failure:
+    if isinstance(error, TimeoutError):
+        return NO_CONNECTION
+    return NO_SOCKETS if error.errno in _OUR_OWN else UNREACHABLE
+
+
+def describe(error: Exception) -> str:
+    if isinstance(error, TimeoutError):
+        return "timed out"
+    has_errno = isinstance(error, OSError) and not isinstance(error, ssl.SSLError | socket.gaierror)
+    code = getattr(error, "errno", None) if has_errno else None
+    return os.strerror(code) if code and code > 0 else " ".join((str(error) or "closed").split())

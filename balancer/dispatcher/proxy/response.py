@@ -1,0 +1,80 @@
+"""A response on its way to the client, framed for that client."""
+
+from urllib.parse import quote_from_bytes
+
+from balancer.dispatcher.proxy.backend import Backend
+from balancer.dispatcher.proxy.head import Head, chunk, last_chunk
+from balancer.dispatcher.proxy.request import Request
+from balancer.headers import JOB_PARAMETER
+
+
+class Response:
+    """Collects what one packet from the backend gives, so that it leaves in one write."""
+
+    def __init__(self, request: Request) -> None:
+        self.old_client = request.version == "1.0"
+        self.keep_alive = request.keep_alive
+        self.begun = False  # by an interim response too
+        self.status = 0  # of the final one
+        self.chunked = False
+        self.ends_at_close = False
+        self.body_bytes = 0
+        self._output: list[bytes] = []
+
+    def interim(self, status_line: bytes, head: Head) -> None:
+        if not self.old_client:
+            self.add(status_line + head.fields() + b"\r\n")
+
+    def switch_protocols(self, status_line: bytes, head: Head) -> None:
+        self.status = 101
+        self.keep_alive = False
+        head.put(b"Connection", b"Upgrade")
+        head.release(b"Upgrade")
+        self.add(status_line + head.fields() + b"\r\n")
+
+    def begin(self, status: int, status_line: bytes, head: Head, has_body: bool) -> None:
+        self.status = status
+        coding = head.held.get(b"transfer-encoding")
+        if coding is None and b"content-length" in head.held:
+            if status != 204:
+                head.put_framing()
+        elif has_body and self.old_client:
+            self.ends_at_close = True
+            self.keep_alive = False
+        elif has_body:
+            self.chunked = True
+            if not head.is_chunked():
+                coding = b"chunked" if coding is None else coding + b", chunked"
+            head.put(b"Transfer-Encoding", coding or b"")
+        self.add(b"".join([status_line, head.fields(), self.connection(), b"\r\n"]))
+
+    def relay(self, data: bytes) -> None:
+        self.body_bytes += len(data)
+        self.add(chunk(data) if self.chunked else data)
+
+    def end(self, trailers: Head | None) -> None:
+        if self.chunked:
+            self.add(last_chunk(trailers))
+
+    def connection(self) -> bytes:
+        if not self.keep_alive:
+            return b"Connection: close\r\n"
+        return b"Connection: keep-alive\r\n" if self.old_client else b""
+
+    def add(self, data: bytes) -> None:
+        self.begun = True
+        self._output.append(data)
+
+    def take(self) -> bytes:
+        data = b"".join(self._output)
+        self._output.clear()
+        return data
+
+
+def redirect_target(backend: Backend, target: bytes) -> bytes:
+    """The ticket goes in the query, since a client that is redirected adds no header of ours."""
+    if not target.startswith(b"/"):  # only a path may follow the backend's address
+        target = b"/" + target.partition(b"://")[2].partition(b"/")[2]
+    path = quote_from_bytes(target.partition(b"#")[0], safe="/?%:@!$&'()*+,;=")
+    joint = "&" if "?" in path else "?"
+    return f"{backend.url}{path}{joint}{JOB_PARAMETER}=".encode() + backend.job()

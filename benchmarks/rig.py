@@ -1,0 +1,178 @@
+"""Backends, proxies and wrk as processes on free loopback ports, for the proxy benchmarks.
+
+The proxy has the last core to itself. wrk and the backends share the others.
+"""
+
+import os
+import re
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+CORES = sorted(os.sched_getaffinity(0))
+PROXY_CORE, OTHER_CORES = CORES[-1:], CORES[:-1] or CORES
+NGINX = """
+daemon off; master_process off; pid {folder}/pid; error_log stderr crit;
+events {{ worker_connections 4096; }}
+http {{ access_log off; keepalive_requests 1000000000; {temporary} {body} }}
+"""
+HAPROXY = """
+global
+    nbthread 1
+    maxconn 4000
+defaults
+    mode http
+    timeout connect 5s
+    timeout client 60s
+    timeout server 60s
+    option forwardfor
+    http-reuse always
+listen proxy
+    bind 127.0.0.1:{port}
+    balance leastconn
+{servers}
+"""
+CADDY = """
+{{
+    admin off
+    auto_https off
+}}
+http://:{port} {{
+    bind 127.0.0.1
+    reverse_proxy {servers} {{
+        lb_policy least_conn
+    }}
+}}
+"""
+
+
+@dataclass(frozen=True)
+class Server:
+    port: int
+    process: psutil.Process
+
+    @property
+    def url(self) -> str:
+        return f"http://127.0.0.1:{self.port}"
+
+    def cpu_seconds(self) -> float:
+        return sum(self.process.cpu_times()[:2])
+
+    def megabytes(self) -> float:
+        return self.process.memory_info().rss / 1e6
+
+
+@dataclass(frozen=True)
+class Load:
+    requests: int
+    per_second: float
+    errors: int
+
+
+def free_ports(count: int) -> list[int]:
+    with ExitStack() as held:
+        sockets = [held.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
+        return [each.getsockname()[1] for each in sockets]
+
+
+def pinned(cores: Sequence[int], *command: str) -> list[str]:
+    return ["taskset", "-c", ",".join(map(str, cores)), *command]
+
+
+@contextmanager
+def _running(port: int, cores: Sequence[int], config: str, *command: str) -> Iterator[Server]:
+    """`{folder}` stands for a scratch folder, in which `config` is the file named config."""
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "config").write_text(config.replace("{folder}", folder))
+        arguments = pinned(cores, *(part.replace("{folder}", folder) for part in command))
+        home = {"HOME": folder, "XDG_CONFIG_HOME": folder, "XDG_DATA_HOME": folder}
+        quiet = subprocess.DEVNULL
+        with psutil.Popen(arguments, stdout=quiet, stderr=quiet, env=os.environ | home) as process:
+            try:
+                _wait_for(port, command[0])
+                yield Server(port, process)
+            finally:
+                with suppress(psutil.NoSuchProcess):
+                    process.kill()
+
+
+def _wait_for(port: int, name: str) -> None:
+    for _ in range(200):
+        with suppress(ConnectionError):
+            socket.create_connection(("127.0.0.1", port)).close()
+            return
+        time.sleep(0.05)
+    sys.exit(f"{name} did not start; is it installed?")
+
+
+@contextmanager
+def _nginx(port: int, cores: Sequence[int], body: str) -> Iterator[Server]:
+    kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
+    temporary = " ".join(f"{kind}_temp_path {{folder}}/{kind};" for kind in kinds)
+    config = NGINX.format(folder="{folder}", temporary=temporary, body=body)
+    with _running(port, cores, config, "nginx", "-e", "stderr", "-c", "{folder}/config") as server:
+        yield server
+
+
+@contextmanager
+def backends(ports: Sequence[int]) -> Iterator[Server]:
+    """One nginx that answers "ok" on each of the ports."""
+    body = " ".join(f'server {{ listen 127.0.0.1:{port}; return 200 "ok"; }}' for port in ports)
+    with _nginx(ports[-1], OTHER_CORES, body) as server:
+        yield server
+
+
+@contextmanager
+def proxy(name: str, ports: Sequence[int], *options: str) -> Iterator[Server]:
+    """Each balances by least connections, keeps its backend connections, and adds forwarding."""
+    (port,), names = free_ports(1), [f"127.0.0.1:{each}" for each in ports]
+    if name == "nginx":
+        running = _nginx(
+            port,
+            PROXY_CORE,
+            f"upstream pool {{ least_conn; {' '.join(f'server {each};' for each in names)}"
+            f" keepalive 256; keepalive_requests 1000000000; }} server {{ listen 127.0.0.1:{port};"
+            " location / { proxy_pass http://pool; proxy_http_version 1.1;"
+            ' proxy_set_header Connection ""; proxy_set_header X-Forwarded-For $remote_addr; } }',
+        )
+    elif name == "HAProxy":
+        servers = "\n".join(f"    server s{n} {each} check" for n, each in enumerate(names))
+        config = HAPROXY.format(port=port, servers=servers)
+        running = _running(port, PROXY_CORE, config, "haproxy", "-db", "-f", "{folder}/config")
+    elif name == "Caddy":
+        config = CADDY.format(port=port, servers=" ".join(names))
+        command = ["caddy", "run", "--adapter", "caddyfile", "--config", "{folder}/config"]
+        running = _running(port, PROXY_CORE, config, *command)
+    else:
+        command = [sys.executable, "-m", "lagwise", "serve", "--policy", "jsq-0", *options]
+        command += ["--listen", f"127.0.0.1:{port}", "--admin", "127.0.0.1:0"]
+        command += [f"--backend=http://{each}" for each in names]
+        running = _running(port, PROXY_CORE, "", *command)
+    with running as server:
+        yield server
+
+
+@contextmanager
+def wrk(url: str, seconds: int) -> Iterator[list[Load]]:
+    """Runs for so long. The list holds its result once the block has ended."""
+    command = pinned(OTHER_CORES, "wrk", "-t1", "-c64", f"-d{seconds}s", url)
+    results: list[Load] = []
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+        yield results
+        text = process.communicate()[0]
+    failures = " ".join(re.findall(r"(?:Socket errors|3xx responses):(.*)", text))
+    results.append(
+        Load(
+            int(re.findall(r"(\d+) requests in", text)[0]),
+            float(re.findall(r"Requests/sec:\s*(\S+)", text)[0]),
+            sum(map(int, re.findall(r"\d+", failures))),
+        )
+    )

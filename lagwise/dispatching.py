@@ -1,0 +1,75 @@
+"""From a study to the settings of its dispatcher."""
+
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from balancer.dispatcher.config import DispatcherConfig
+from balancer.errors import InputError
+from balancer.network import Address
+from balancer.policies.registry import PolicyChoice
+from balancer.scenario.reader import read_document
+from lagwise.study import Study, make_study
+
+FILE_KEYS = ("tls_cert", "tls_key", "backend_ca", "access_log")
+
+
+def study_to_serve(
+    file: Path | None, urls: list[str], settings: Mapping[str, Any], policy: str | None, seed: int
+) -> tuple[Study, list[Address]]:
+    """The study, and its servers' addresses. `urls` are those of the command line."""
+    if file is None and not urls:
+        raise InputError("no backends; give --backend URL, or a scenario whose servers have urls")
+    document: dict[str, Any] = read_document(file) if file else {}
+    if file is None or (urls and "servers" not in document):
+        document["servers"] = [{"rate": 1} for _ in urls]
+        document.setdefault("feedback", {"source": "response"})
+    origin, folder = (str(file), file.parent) if file else ("--backend", Path())
+    study = make_study(document, origin, folder, settings, policy, seed)
+    pool = study.scenario.pool
+    urls = urls or [server.url for server in pool if server.url]
+    if len(urls) != len(pool):
+        raise InputError(
+            f"{origin}: servers: {len(pool)} servers but {len(urls)} URLs; give each a url or a "
+            "--backend, or use `lagwise up` to start workers"
+        )
+    return study, [Address.from_url(url) for url in urls]
+
+
+def dispatcher_config(
+    study: Study,
+    policy: PolicyChoice,
+    backends: list[Address],
+    listen: Address,
+    admin: Address,
+    speedup: float,
+    journal: Path | None,
+    token: str | None,
+) -> DispatcherConfig:
+    for name, count in Counter(map(str, backends)).items():
+        if count > 1:
+            raise InputError(
+                f"{study.origin}: {name} is listed {count} times; list it once, with a higher rate"
+            )
+    scenario = study.scenario
+    files = {
+        key: str(study.folder / Path(name).expanduser())
+        for key in FILE_KEYS
+        if (name := getattr(scenario.proxy, key)) not in (None, "-")
+    }
+    return DispatcherConfig(
+        listen=listen,
+        admin=admin,
+        backends=backends,
+        system=study.system,
+        policy=policy,
+        uses_acks=scenario.feedback.source == "ack",
+        mode=scenario.dispatcher.mode,
+        proxy=scenario.proxy.model_copy(update=files),
+        health=scenario.health,
+        token=token,
+        seed=study.seed,
+        speedup=speedup,
+        journal=journal,
+    )
