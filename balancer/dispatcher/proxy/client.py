@@ -187,7 +187,7 @@ class Client:
             del self.exchanges[0]
             self.phase_for = 0.0
             if not exchange.response.keep_alive or (self.half_closed and not self.exchanges):
-                self.close()
+                self.close(exchange)
             elif exchange.request.upgrade:  # and the backend declined
                 held_back, self.held_back = self.held_back, None
                 self._parse(held_back or b"")
@@ -217,9 +217,8 @@ class Client:
         self.uploading = None
         self.last_request = True
 
-    def close(self) -> None:
+    def close(self, last: Exchange) -> None:
         """End after a response. Input is read and dropped until the client or the sweep ends it."""
-        still_sending = self.uploading is not None
         self.closing = self.last_request = True
         self.uploading = self.tunnel = self.held_back = None
         self._read(True)
@@ -227,27 +226,27 @@ class Client:
             self.hang_up()
         elif not self.peer.secure:
             self.transport.write_eof()
-        elif not still_sending:
+        elif last.uploaded or last.response.ends_at_close:  # TLS has no half-close
             self.hang_up()
 
     def hang_up(self) -> None:
-        """Close once all is written."""
+        """Close once all is written. A second call gives up on a TLS client's goodbye."""
         self.closing = True
-        if self.transport.is_closing():
-            return
-        raw = self.transport.get_extra_info("socket")
-        self.transport.close()
-        if self.peer.secure:  # or TLS would wait for a goodbye that an idle client never says
-            with contextlib.suppress(OSError):
+        if not self.transport.is_closing():
+            self.transport.close()
+        elif self.peer.secure:
+            with contextlib.suppress(OSError, AttributeError), self._socket().dup() as raw:
                 raw.shutdown(socket.SHUT_RD)
 
     def reset(self) -> None:
         """End so that the client cannot take it for the end of a body."""
         self.closing = True
         with contextlib.suppress(OSError, AttributeError):
-            raw = self.transport.get_extra_info("socket")
-            raw.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+            self._socket().setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
         self.transport.abort()
+
+    def _socket(self) -> Any:
+        return self.transport.get_extra_info("socket")
 
     def _parse(self, data: bytes) -> None:
         while data and not self.last_request:

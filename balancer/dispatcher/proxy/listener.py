@@ -37,6 +37,7 @@ class Listener:
             backlog=BACKLOG,
             ssl=tls,
             ssl_handshake_timeout=None if tls is None else self.options.header_timeout,
+            ssl_shutdown_timeout=None if tls is None else self.options.stall_timeout,
         )
         self._sweep()
 

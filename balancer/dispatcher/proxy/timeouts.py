@@ -40,10 +40,9 @@ def _check_reader(client: Client, options: Options, quiet: float, age: float) ->
     if unread != client.unread:
         client.unread = unread
         client.quiet_for = client.phase_for = 0.0
-    elif unread or client.transport.is_closing():  # TLS hides the last of what is unread
-        if age >= options.stall_timeout:
-            client.reset()
-    elif client.closing and (quiet >= LINGER_QUIET or age >= LINGER_IN_ALL):
+    elif age >= options.stall_timeout and (unread or client.transport.is_closing()):
+        client.reset()
+    elif client.closing and not unread and (quiet >= LINGER_QUIET or age >= LINGER_IN_ALL):
         client.hang_up()
 
 
