@@ -18,10 +18,10 @@ lint: install .venv/dev
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports
 
+# The proxy's benchmarks need Linux, with wrk, nginx, haproxy and caddy.
 bench: install .venv/bench
-	$(BIN)/python benchmarks/simulator_speed.py
-	$(BIN)/python benchmarks/live_agreement.py
-	$(BIN)/python benchmarks/interval_coverage.py
+	for name in simulator_speed decision_cost interval_coverage live_agreement proxy_speed endurance; \
+	do $(BIN)/python -m benchmarks.$$name || failed=1; done; exit $${failed:-0}
 
 install: .venv/installed
 

@@ -152,7 +152,7 @@ def proxy(name: str, ports: Sequence[int], *options: str) -> Iterator[Server]:
         command = ["caddy", "run", "--adapter", "caddyfile", "--config", "{folder}/config"]
         running = _running(port, PROXY_CORE, config, *command)
     else:
-        command = [sys.executable, "-m", "lagwise", "serve", "--policy", "jsq-0", *options]
+        command = [sys.executable, "-m", "lagwise", "serve", *options]  # jsq-0 is the default
         command += ["--listen", f"127.0.0.1:{port}", "--admin", "127.0.0.1:0"]
         command += [f"--backend=http://{each}" for each in names]
         running = _running(port, PROXY_CORE, "", *command)

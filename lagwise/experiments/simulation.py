@@ -1,5 +1,7 @@
 """A study, simulated."""
 
+import time
+
 from balancer.policies.registry import PolicyChoice
 from balancer.scenario.distributions import build_delay
 from balancer.simulator.engine import Simulation
@@ -10,7 +12,8 @@ from lagwise.progress import Progress
 from lagwise.study import Span, Study
 
 USUAL_JOBS = 1_000_000
-CHUNK = 20_000  # arrivals between looks at progress, Ctrl-C and stability
+CHUNK = 20_000  # arrivals between looks at stability
+LONGEST_TURN = 0.1  # seconds
 SHORT_TRACE = 1000  # a burst this short has a mean, whatever its load
 
 
@@ -57,12 +60,17 @@ def run_policy(
     judged = source == "simulation" and not (recording and len(recording.times) < SHORT_TRACE)
     reason = overload(system, router.policy.shares()) if judged else None
     with progress.stage(f"{policy.name}, {source}", span.total) as advance:
-        for done in range(0, span.total, CHUNK):
-            if reason:
-                break
-            simulation.run(min(CHUNK, span.total - done))
-            advance(min(CHUNK, span.total - done))
-            if judged and recording is None:  # a trace may hold bursts of any length
+        done, step = 0, 1
+        while done < span.total and not reason:
+            began, arrivals = time.monotonic(), min(step, span.total - done, CHUNK - done % CHUNK)
+            simulation.run(arrivals)
+            advance(arrivals)
+            done += arrivals
+            # Compiled code hears no signal, so it gets only short turns.
+            quick = time.monotonic() - began < LONGEST_TURN
+            step = min(CHUNK, step + step // 2 + 1) if quick else max(1, step // 2)
+            # A trace may hold bursts of any length.
+            if judged and recording is None and (done % CHUNK == 0 or done == span.total):
                 reason = simulation.runaway()
     if reason:
         return Row(policy.name, source, jobs=0, unstable=True, reason=reason), tally

@@ -22,6 +22,7 @@ def run_until_stopped(service: Service, on_ready: Callable[[list[Address]], None
             asyncio.get_running_loop().add_signal_handler(number, signals.put_nowait, number)
         async with service as running:
             gc.freeze()  # later collections need not walk all that was imported
+            gc.set_threshold(20_000)  # by default a few dozen requests in flight would start one
             on_ready(running.addresses)
             await _obey(signals, running)
 

@@ -2,6 +2,7 @@ import os
 import signal
 import subprocess
 
+import psutil
 import pytest
 
 from lagwise.study import DEMO
@@ -92,3 +93,14 @@ def test_with_acks_a_response_tells_the_policy_nothing(start):
         assert fetch(up.proxy, headers={"Lagwise-Size": 0})[0] == 200
     assert metric(up.admin, "lagwise_in_flight_requests") == 0
     assert metric(up.admin, "lagwise_estimated_queue_length") == 3
+
+
+def test_a_slow_simulation_can_be_stopped():
+    command = [LAGWISE, "simulate", DEMO, "--policy", "jsq-ed", "--set", "feedback.delay=1h"]
+    with subprocess.Popen(command) as process:
+        try:
+            wait_until(lambda: psutil.Process(process.pid).cpu_times().user > 2)
+            process.terminate()
+            assert process.wait(20) == 128 + signal.SIGTERM
+        finally:
+            process.kill()

@@ -1,6 +1,5 @@
 """One client connection: parses its requests, and has them answered in order."""
 
-import asyncio
 import contextlib
 import socket
 import struct
@@ -53,7 +52,7 @@ class Client:
 
     # asyncio's callbacks
 
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+    def connection_made(self, transport: Any) -> None:
         self.transport = transport
         listener, options = self.listener, self.listener.options
         name = transport.get_extra_info("peername")
@@ -109,19 +108,20 @@ class Client:
 
     # httptools' callbacks
 
-    def on_message_begin(self) -> None:
-        self.head = self._new_head()
-        self.target = b""
-        self.body_bytes = 0
-        if self.writable and not self.exchanges:
-            self.phase_for = 0.0
-
     def on_url(self, piece: bytes) -> None:
-        self.target += piece
+        if self.head is None:
+            self.head = Head(self.listener.options.requests)
+            self.target = piece
+            self.body_bytes = 0
+            if self.writable and not self.exchanges:
+                self.phase_for = 0.0
+        else:
+            self.target += piece
+        self.head.size += len(piece)
 
     def on_header(self, name: bytes, value: bytes) -> None:
         if self.head is None:
-            self.head = self._new_head()
+            self.head = Head(self.listener.options.requests)
         self.head.add(name, value)
 
     def on_headers_complete(self) -> None:
@@ -130,9 +130,13 @@ class Client:
         if self.uploading is not None or self.last_request:
             return
         parser = self.parser
-        request = Request(
-            parser.get_method(), self.target, parser.get_http_version(), parser.should_keep_alive()
-        )
+        keep_alive: bool = parser.should_keep_alive()
+        # Only HTTP/1.1 keeps a connection unasked, and asking the parser is slow.
+        asked = b"connection" in head.held or b"proxy-connection" in head.held
+        plain = keep_alive and not asked
+        version = "1.1" if plain else parser.get_http_version()
+        upgrade = not plain and parser.should_upgrade()
+        request = Request(parser.get_method(), self.target, version, keep_alive)
         exchange = Exchange(self, request)
         self.exchanges.append(exchange)
         self.uploading = exchange
@@ -140,12 +144,12 @@ class Client:
         if self.peer.options is not options:
             self.peer = Peer(self.peer.host, self.peer.secure, options)
         try:
-            if head.size + len(self.target) > options.max_header_bytes:
+            if head.too_large():
                 raise self._too_large()
-            request.prepare(head, parser.should_upgrade(), self.peer, options)
+            request.prepare(head, upgrade, self.peer, options)
         except Refusal as refusal:
             self.refuse(refusal)
-        if parser.should_upgrade():
+        if upgrade:
             self.head = head  # `_after_upgrade` needs its framing
 
     def on_body(self, data: bytes) -> None:
@@ -162,7 +166,7 @@ class Client:
         exchange = self.uploading
         if exchange is None or (exchange.request.has_body and self.parser.should_upgrade()):
             return
-        if self.head is not None and self.head.size > self.listener.options.max_header_bytes:
+        if self.head is not None and self.head.too_large():
             self.refuse(self._too_large())
             return
         if exchange.request.chunked:
@@ -184,7 +188,7 @@ class Client:
                 exchange.proceed()
             if not exchange.done:
                 break
-            del self.exchanges[0]
+            self.exchanges.pop(0)
             self.phase_for = 0.0
             if not exchange.response.keep_alive or (self.half_closed and not self.exchanges):
                 self.close(exchange)
@@ -197,7 +201,7 @@ class Client:
 
     def write(self, data: bytes) -> None:
         self.quiet_for = 0.0
-        if data and not self.transport.is_closing():
+        if data and not self.closing:
             self.transport.write(data)
 
     def start_tunnel(self, exchange: Exchange) -> None:
@@ -265,17 +269,14 @@ class Client:
         """The parser stops at an upgrade request, even before its body. Returns what to parse."""
         self.parser = HttpRequestParser(self)
         if self.uploading is not None:
-            framing = cast(Head, self.head)
+            framing, self.head = cast(Head, self.head), None
             framing.pieces.clear()
             framing.put_framing()
-            return b"POST / HTTP/1.1\r\n" + framing.fields() + b"\r\n" + rest
+            return framing.written(b"POST / HTTP/1.1\r\n", b"\r\n" + rest)
         if self.exchanges and self.exchanges[-1].request.upgrade:
             self.held_back = rest
             return b""
         return rest
-
-    def _new_head(self) -> Head:
-        return Head(self.listener.options.withheld, self.listener.options.max_header_bytes)
 
     def _too_large(self) -> Refusal:
         return Refusal(431, f"the limit is {self.listener.options.max_header_bytes} bytes")

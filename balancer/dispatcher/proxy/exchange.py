@@ -2,8 +2,10 @@
 
 import asyncio
 import logging
-import time
+from time import monotonic
 from typing import TYPE_CHECKING, Final
+
+from mypy_extensions import mypyc_attr
 
 from balancer.dispatcher.proxy import failure as failures
 from balancer.dispatcher.proxy.backend import Backend
@@ -24,6 +26,7 @@ _JOB: Final = JOB_HEADER.encode()
 log: Final = logging.getLogger("lagwise")
 
 
+@mypyc_attr(free_list_len=1)
 class Exchange:
     """Invariant: while `backend` is set, it counts this request as in flight.
 
@@ -65,7 +68,7 @@ class Exchange:
             return
         if not self.started:
             self.started = True
-            self.began_at = time.monotonic()
+            self.began_at = monotonic()
             if self.refusal is None:
                 self._start()
                 return
@@ -115,7 +118,7 @@ class Exchange:
         if self._may_retry(failure, unsent):
             if failure is not failures.STALE:
                 self.tried = [*(self.tried or []), backend]
-            if self._try(time.monotonic()):
+            if self._try(monotonic()):
                 self.listener.counters.retries += 1
                 self.client.advance()
                 return
@@ -176,9 +179,10 @@ class Exchange:
             location = b"Location: %b\r\n" % redirect_target(backend, request.target)
             self._fail(307, "ask the server in Location", location + b"Cache-Control: no-store\r\n")
             return True
-        host_line = b"" if request.has_host else backend.host_line
-        job_line = b"%b: %b\r\n" % (_JOB, backend.job()) if options.uses_acks else b""
-        self.request_head = b"".join([request.start, host_line, job_line, b"\r\n"])
+        last_lines = b"%b: %b\r\n\r\n" % (_JOB, backend.job()) if options.uses_acks else b"\r\n"
+        if not request.has_host:
+            last_lines = backend.host_line + last_lines
+        self.request_head = request.start + last_lines
         self.body_sent = 0
         if backend.idle and not self.resends:  # a second pooled one may well be stale too
             self._attach(backend.idle.pop())
@@ -236,7 +240,7 @@ class Exchange:
         self.client.advance()
 
     def _end(self, status: int, reusable: bool) -> None:
-        now = time.monotonic()
+        now = monotonic()
         self.done = True
         record(self, status, now - self.began_at)
         self._let_go(reusable, now)

@@ -3,6 +3,11 @@
 from http import HTTPStatus
 from typing import Final
 
+from mypy_extensions import i64, mypyc_attr
+
+MOST_SPELLINGS: Final = 512
+LONGEST_SPELLING: Final = 64
+_SPACE: Final = 0x20
 # Never relayed as they came: hop-by-hop fields (RFC 9110, 7.6.1), and framing, which we restate.
 HOP_BY_HOP: Final = frozenset(
     [
@@ -19,26 +24,51 @@ HOP_BY_HOP: Final = frozenset(
 )
 
 
-class Head:
-    """The fields of one header or trailer section. Those in `withheld` go to `held` instead."""
+class Sieve:
+    """Tells which fields of a section are withheld, and how large the section may be."""
 
     def __init__(self, withheld: frozenset[bytes], limit: int) -> None:
-        self.limit = limit  # in bytes; past it, fields are only counted
-        self.withheld = withheld
+        self.limit: i64 = limit
+        self._withheld = withheld
+        self._keys: dict[bytes, bytes] = {}  # the same few spellings come again and again
+
+    def key(self, name: bytes) -> bytes:
+        """The name in lower case if its field is withheld, and otherwise nothing."""
+        key = self._keys.get(name)
+        if key is None:
+            key = name.lower() if name.lower() in self._withheld else b""
+            if len(self._keys) >= MOST_SPELLINGS:
+                self._keys.clear()
+            if len(name) <= LONGEST_SPELLING:
+                self._keys[name] = key
+        return key
+
+
+@mypyc_attr(acyclic=True, free_list_len=1)
+class Head:
+    """The fields of one header or trailer section. Withheld ones go to `held` instead."""
+
+    def __init__(self, sieve: Sieve) -> None:
+        self.sieve = sieve
         self.pieces: list[bytes] = []  # name, ": ", value and line end of each field that came
         self.held: dict[bytes, bytes] = {}
-        self.size = 0
+        self.size: i64 = 0
 
     def add(self, name: bytes, value: bytes) -> None:
         self.size += len(name) + len(value) + 4
-        if self.size > self.limit:
+        if self.too_large():
             return
-        key = name.lower()
-        if key in self.withheld:
-            earlier = self.held.get(key)
-            self.held[key] = value.strip() if earlier is None else earlier + b", " + value.strip()
-        else:
+        key = self.sieve.key(name)
+        if not key:
             self.put(name, value)
+            return
+        if value and value[-1] <= _SPACE:  # the parser trims only the front
+            value = value.rstrip()
+        earlier = self.held.get(key)
+        self.held[key] = value if earlier is None else earlier + b", " + value
+
+    def too_large(self) -> bool:
+        return self.size > self.sieve.limit
 
     def put(self, name: bytes, value: bytes) -> None:
         pieces = self.pieces
@@ -76,7 +106,10 @@ class Head:
         coding = self.held.get(b"transfer-encoding")
         return coding is not None and coding.rsplit(b",", 1)[-1].strip().lower() == b"chunked"
 
-    def fields(self) -> bytes:
+    def written(self, before: bytes, after: bytes) -> bytes:
+        """The relayed fields between two other pieces. The head is then spent."""
+        self.pieces.insert(0, before)
+        self.pieces.append(after)
         return b"".join(self.pieces)
 
 
@@ -85,7 +118,7 @@ def chunk(data: bytes) -> bytes:
 
 
 def last_chunk(trailers: Head | None) -> bytes:
-    return b"0\r\n\r\n" if trailers is None else b"0\r\n" + trailers.fields() + b"\r\n"
+    return b"0\r\n\r\n" if trailers is None else trailers.written(b"0\r\n", b"\r\n")
 
 
 def own_response(status: int, cause: str, fields: bytes, head_only: bool) -> bytes:

@@ -5,7 +5,7 @@ from ssl import SSLContext
 from typing import Final
 
 from balancer.dispatcher.linewriter import LineWriter
-from balancer.dispatcher.proxy.head import HOP_BY_HOP
+from balancer.dispatcher.proxy.head import HOP_BY_HOP, Sieve
 from balancer.scenario.serving import Proxy
 
 # What a client says about itself or its job. We pass it on only from a trusted proxy.
@@ -44,7 +44,8 @@ class Options:
         # Read by us, and then relayed like any other.
         reserved = HOP_BY_HOP | frozenset([b"host", b"expect", b"lagwise-job", *CLAIMS])
         self.own_headers = list({self.size_header, self.value_header} - reserved - {b""})
-        self.withheld = reserved | frozenset(self.own_headers)
+        self.requests = Sieve(reserved | frozenset(self.own_headers), proxy.max_header_bytes)
+        self.responses = Sieve(HOP_BY_HOP, proxy.max_header_bytes)
 
         self.max_header_bytes: int = proxy.max_header_bytes
         self.max_body_bytes: int = proxy.max_body_bytes

@@ -3,12 +3,18 @@
 from typing import Final
 from urllib.parse import unquote_to_bytes
 
+from mypy_extensions import mypyc_attr
+
 from balancer.dispatcher.proxy.head import Head
 from balancer.dispatcher.proxy.options import Options
 from balancer.dispatcher.proxy.peer import Peer
 from balancer.headers import LARGEST_AMOUNT, RESERVED_NAME, SIZE_HEADER, VALUE_HEADER, parse_amount
 
 IDEMPOTENT: Final = frozenset([b"GET", b"HEAD", b"OPTIONS", b"TRACE", b"PUT", b"DELETE"])
+# `in` finds a number in bytes several times as fast as it finds bytes.
+_COMMA: Final = ord(",")
+_PERCENT: Final = ord("%")
+_UNDERSCORE: Final = ord("_")
 _RESERVED: Final = RESERVED_NAME.encode()
 _SIZE: Final = SIZE_HEADER.encode()
 _VALUE: Final = VALUE_HEADER.encode()
@@ -27,11 +33,13 @@ def body_too_large(options: Options) -> Refusal:
     return Refusal(413, f"the limit on a body is {options.max_body_bytes} bytes")
 
 
+@mypyc_attr(acyclic=True, free_list_len=1)
 class Request:
     def __init__(self, method: bytes, target: bytes, version: str, keep_alive: bool) -> None:
         self.method = method
         self.target = target
         self.version = version
+        self.old = version != "1.1"
         self.keep_alive = keep_alive
         self.start = b""  # the request line and the fields, without the blank line
         self.has_host = True
@@ -46,11 +54,11 @@ class Request:
         """Raises Refusal if the request must not reach a backend."""
         held = head.held
         host = held.get(b"host")
-        if self.version != "1.1" and self.version != "1.0":
+        if self.old and self.version != "1.0":
             raise Refusal(505, "use HTTP/1.1 or HTTP/1.0")
         if self.method == b"CONNECT":
             raise Refusal(501, "this is a reverse proxy, which does not CONNECT")
-        if (host is None and self.version == "1.1") or (host is not None and b"," in host):
+        if (host is None and not self.old) or (host is not None and _COMMA in host):
             raise Refusal(400, "send exactly one Host header")
         if _is_reserved(self.target):
             raise Refusal(403, f"paths under /{RESERVED_NAME} are not proxied")
@@ -60,15 +68,16 @@ class Request:
             head.put(b"Prefer", b"respond-async")
         peer.introduce(head, host)
         self.has_host = host is not None
-        host_line = b"" if host is None else b"Host: " + host + b"\r\n"
-        self.start = b"".join(
-            [self.method, b" ", self.target, b" HTTP/1.1\r\n", host_line, head.fields()]
-        )
+        if host is None:
+            line = [self.method, b" ", self.target, b" HTTP/1.1\r\n"]
+        else:
+            line = [self.method, b" ", self.target, b" HTTP/1.1\r\nHost: ", host, b"\r\n"]
+        self.start = head.written(b"".join(line), b"")
 
     def _read_held(self, head: Head, wants_upgrade: bool, peer: Peer, options: Options) -> None:
         held = head.held
         self.chunked = head.is_chunked()
-        if b"transfer-encoding" in held and (not self.chunked or self.version == "1.0"):
+        if b"transfer-encoding" in held and (not self.chunked or self.old):
             raise Refusal(400, "Transfer-Encoding needs HTTP/1.1 and must end in chunked")
         stated = held.get(b"content-length")
         length = 0 if stated is None else int(stated.lstrip(b"0") or b"0")
@@ -83,7 +92,7 @@ class Request:
         expect = held.get(b"expect")
         if expect is not None:
             # We answer it ourselves, since a backend that ignores it would stall the client.
-            self.expects_continue = expect.lower() == b"100-continue" and self.version == "1.1"
+            self.expects_continue = expect.lower() == b"100-continue" and not self.old
         if wants_upgrade:
             self._offer_upgrade(head)
         size_header = options.size_header or (b"lagwise-size" if peer.trusted else b"")
@@ -96,7 +105,7 @@ class Request:
         # HTTP inside a tunnel would pass our checks unseen, so such an upgrade is declined here.
         names = protocols.lower()
         carries_http = b"h2" in names or b"http" in names or b"tls" in names
-        if self.version == "1.1" and not self.has_body and not carries_http:
+        if not self.old and not self.has_body and not carries_http:
             self.upgrade = True
             head.put(b"Connection", b"Upgrade")
             head.put(b"Upgrade", protocols)
@@ -104,7 +113,7 @@ class Request:
 
 def _is_reserved(target: bytes) -> bool:
     """True for any path with the reserved name in it, which leaves no spelling to get past."""
-    if b"_" not in target and b"%" not in target:
+    if _UNDERSCORE not in target and _PERCENT not in target:
         return False
     path = target.split(b"?", 1)[0]
     for _ in range(3):  # a backend behind another proxy may decode more than once

@@ -2,17 +2,20 @@
 
 from urllib.parse import quote_from_bytes
 
+from mypy_extensions import mypyc_attr
+
 from balancer.dispatcher.proxy.backend import Backend
 from balancer.dispatcher.proxy.head import Head, chunk, last_chunk
 from balancer.dispatcher.proxy.request import Request
 from balancer.headers import JOB_PARAMETER
 
 
+@mypyc_attr(acyclic=True, free_list_len=1)
 class Response:
     """Collects what one packet from the backend gives, so that it leaves in one write."""
 
     def __init__(self, request: Request) -> None:
-        self.old_client = request.version == "1.0"
+        self.old_client = request.old
         self.keep_alive = request.keep_alive
         self.begun = False  # by an interim response too
         self.status = 0  # of the final one
@@ -23,21 +26,22 @@ class Response:
 
     def interim(self, status_line: bytes, head: Head) -> None:
         if not self.old_client:
-            self.add(status_line + head.fields() + b"\r\n")
+            self.add(head.written(status_line, b"\r\n"))
 
     def switch_protocols(self, status_line: bytes, head: Head) -> None:
         self.status = 101
         self.keep_alive = False
         head.put(b"Connection", b"Upgrade")
         head.release(b"Upgrade")
-        self.add(status_line + head.fields() + b"\r\n")
+        self.add(head.written(status_line, b"\r\n"))
 
     def begin(self, status: int, status_line: bytes, head: Head, has_body: bool) -> None:
         self.status = status
         coding = head.held.get(b"transfer-encoding")
-        if coding is None and b"content-length" in head.held:
+        length = head.held.get(b"content-length")
+        if coding is None and length is not None:
             if status != 204:
-                head.put_framing()
+                head.put(b"Content-Length", length)
         elif has_body and self.old_client:
             self.ends_at_close = True
             self.keep_alive = False
@@ -46,7 +50,7 @@ class Response:
             if not head.is_chunked():
                 coding = b"chunked" if coding is None else coding + b", chunked"
             head.put(b"Transfer-Encoding", coding or b"")
-        self.add(b"".join([status_line, head.fields(), self.connection(), b"\r\n"]))
+        self.add(head.written(status_line, self.connection() + b"\r\n"))
 
     def relay(self, data: bytes) -> None:
         self.body_bytes += len(data)

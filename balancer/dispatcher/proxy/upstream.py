@@ -3,17 +3,19 @@
 import asyncio
 import contextlib
 import os
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, Final, cast
 
 from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
 
 from balancer.dispatcher.proxy.backend import Backend
 from balancer.dispatcher.proxy.failure import BROKEN, STALE
-from balancer.dispatcher.proxy.head import HOP_BY_HOP, Head
+from balancer.dispatcher.proxy.head import Head
 from balancer.dispatcher.proxy.options import Options
 
 if TYPE_CHECKING:
     from balancer.dispatcher.proxy.exchange import Exchange
+
+_OK: Final = b"HTTP/1.1 200 OK\r\n"
 
 
 class Upstream:
@@ -53,7 +55,7 @@ class Upstream:
         return not self.closed
 
     def write(self, data: bytes) -> None:
-        if not self.transport.is_closing():
+        if not self.closed:
             self.transport.write(data)
 
     def write_eof(self) -> None:
@@ -72,7 +74,7 @@ class Upstream:
         self.exchange = None
         self.served += 1
         in_pool = self.backend.server >= 0
-        if reusable and in_pool and self.writable and not self.transport.is_closing():
+        if reusable and in_pool and self.writable and not self.closed:
             self.read(True)
             self.idle_for = 0.0
             self.backend.idle.append(self)
@@ -81,7 +83,7 @@ class Upstream:
 
     # asyncio's callbacks
 
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+    def connection_made(self, transport: Any) -> None:
         self.transport = transport
 
     def data_received(self, data: bytes) -> None:
@@ -109,6 +111,7 @@ class Upstream:
         return False
 
     def connection_lost(self, error: Exception | None) -> None:
+        self.closed = True
         if error is not None and not self.backend.address.secure:
             self._read_last_words()
         self._closed(clean=False)
@@ -129,7 +132,7 @@ class Upstream:
         if self.complete:
             self.reusable = False
         else:
-            self.head = Head(HOP_BY_HOP, self.options.max_header_bytes)
+            self.head = Head(self.options.responses)
             self.reason = b""
 
     def on_status(self, piece: bytes) -> None:
@@ -138,7 +141,7 @@ class Upstream:
     def on_header(self, name: bytes, value: bytes) -> None:
         if not self.complete:
             if self.head is None:
-                self.head = Head(HOP_BY_HOP, self.options.max_header_bytes)
+                self.head = Head(self.options.responses)
             self.head.add(name, value)
 
     def on_headers_complete(self) -> None:
@@ -148,9 +151,10 @@ class Upstream:
         head, self.head = cast(Head, self.head), None
         self.unparsed = 0
         status: int = self.parser.get_status_code()
-        status_line = b"HTTP/1.1 %d %b\r\n" % (status, self.reason)
+        usual = status == 200 and self.reason == b"OK"
+        status_line = _OK if usual else b"HTTP/1.1 %d %b\r\n" % (status, self.reason)
         head.drop_connection_options()
-        if head.size > self.options.max_header_bytes:
+        if head.too_large():
             self.fault = "the response's headers are too large"
         elif status >= 200:
             self._final_response(exchange, status, status_line, head)

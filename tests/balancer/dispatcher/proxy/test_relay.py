@@ -189,10 +189,11 @@ def test_a_tunnel_carries_bytes_sent_early_and_passes_on_a_half_close(origin, se
         ("websocket", b"\r\n", b""),
     ],
 )
-def test_a_declined_upgrade_is_an_ordinary_request(origin, serve, upgrade, rest, body):
+@pytest.mark.parametrize("name", ["Connection", "Proxy-Connection"])  # the parser takes both
+def test_a_declined_upgrade_is_an_ordinary_request(origin, serve, name, upgrade, rest, body):
     backend = origin()
     client = serve(backend).connect()
-    head = request("POST /", "Connection: Upgrade", f"Upgrade: {upgrade}")[:-2]
+    head = request("POST /", f"{name}: Upgrade", f"Upgrade: {upgrade}")[:-2]
     client.send(head + rest + GET + request("GET /_lagwise/control"))
     assert [client.response().status for _ in range(3)] == [200, 200, 403]
     assert [asked.body for asked in backend.seen] == [body, b""]

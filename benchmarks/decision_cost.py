@@ -1,0 +1,49 @@
+"""Microseconds for one decision of each policy, in pools of several sizes.
+
+The pool is at load 0.75, and acks take two service times. The figure is the whole cost of a
+simulated job, so it bounds that of the decision and of hearing its ack; `rr` shows the rest.
+"""
+
+import time
+
+from balancer.compiled import is_compiled
+from balancer.policies.registry import BUILT_IN
+from balancer.scenario.distributions import build_delay
+from balancer.simulator.engine import Simulation
+from balancer.simulator.tally import Tally
+from lagwise.study import DEMO, open_study
+
+POOLS = (4, 100, 1000)
+ROUNDS = 5
+
+
+def cost(policy: str, servers: int) -> float:
+    study = open_study(DEMO, {"servers.count": servers}, policy, 1)
+    system, jobs = study.system, 200_000 // servers + 2000
+    never_counted = Tally(system.rates, system.fees, 10**9, 1)
+    simulation = Simulation(
+        system,
+        study.router(study.policies[0]),
+        study.workload.stream(1),
+        build_delay(study.scenario.feedback.delay),
+        never_counted,
+        1,
+    )
+    simulation.run(10 * servers)
+    times = []
+    for _ in range(ROUNDS):
+        start = time.process_time()
+        simulation.run(jobs)
+        times.append((time.process_time() - start) / jobs)
+    return 1e6 * sorted(times)[ROUNDS // 2]
+
+
+def main() -> None:
+    print(f"µs, median of {ROUNDS} rounds; core {'compiled' if is_compiled() else 'interpreted'}")
+    print(f"{'servers':8}", *(f"{servers:8}" for servers in POOLS))
+    for policy in BUILT_IN:
+        print(f"{policy:8}", *(f"{cost(policy, servers):8.2f}" for servers in POOLS), flush=True)
+
+
+if __name__ == "__main__":
+    main()
