@@ -15,6 +15,9 @@ class Progress:
     def __init__(self, quiet: bool = False) -> None:
         self._console = Console(stderr=True, quiet=quiet, markup=False, highlight=False)
 
+    def say(self, line: str) -> None:
+        self._console.print(line, soft_wrap=True)
+
     @contextmanager
     def stage(self, title: str, total: int) -> Iterator[Callable[[int], None]]:
         """Gives the function to call with each amount done."""

@@ -15,6 +15,7 @@ from balancer.scenario.schema import Scenario, split_names
 from loadgen.workload import Workload
 
 DEMO = Path(__file__).parent / "scenarios" / "demo.toml"
+LONGEST_RUN = 1e12  # service times, of which a float then still resolves a ten-thousandth
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,14 @@ class Study:
         recording = self.workload.recording
         if recording is None:
             jobs = jobs or usual_jobs
-            return Span(jobs // 10 if warmup is None else warmup, jobs)
+            span = Span(jobs // 10 if warmup is None else warmup, jobs)
+            duration = span.total / self.system.arrival_rate
+            if duration * max(self.system.service_rates) > LONGEST_RUN:
+                raise InputError(
+                    f"{self.origin}: {span.total:,} jobs would take over {LONGEST_RUN:g} service "
+                    "times, too long to time a job precisely; raise the load, or lower --jobs"
+                )
+            return span
         left = len(recording.times) - (warmup or 0)
         if left < 1:
             raise InputError(

@@ -1,5 +1,6 @@
 """The traffic of a scenario: its job streams, and the numbers that sum it up."""
 
+from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
 
@@ -62,14 +63,24 @@ class Workload:
             if jobs
         }
 
+    def system_of_first(self, jobs: int) -> System:
+        """The start of a trace may have another load than the whole."""
+        if self.recording is None:
+            return self.system
+        times, sizes = self.recording.times[:jobs], self.recording.sizes
+        return replace(
+            self.system,
+            arrival_rate=_rate_of(times),
+            mean_size=fmean(sizes[:jobs]) if sizes else self.system.mean_size,
+        )
+
     def _describe(self) -> System:
         scenario, recording = self._scenario, self.recording
         pool = scenario.pool
         sizes = recording.sizes if recording else None
         mean_size = fmean(sizes) if sizes else self._size.mean
         if recording:
-            span = recording.times[-1]
-            arrival_rate = (len(recording.times) - 1) / span if span else 0.0
+            arrival_rate = _rate_of(recording.times)
         elif scenario.workload.load:
             arrival_rate = scenario.workload.load * sum(s.rate for s in pool) / mean_size
         else:
@@ -95,3 +106,7 @@ class Workload:
             else [],
             measure_delay=bool(scenario.feedback.measure),
         )
+
+
+def _rate_of(times: list[float]) -> float:
+    return (len(times) - 1) / times[-1] if times[-1] else 0.0

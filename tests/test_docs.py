@@ -35,7 +35,7 @@ def examples(page):
     return [(kind, code) for skipped, kind, code in blocks if not skipped and kind != "text"]
 
 
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, start):
     if "curl " in page.read_text() and not shutil.which("curl"):
         pytest.skip("needs curl")

@@ -14,6 +14,7 @@ from lagwise.study import Span, Study
 USUAL_JOBS = 1_000_000
 CHUNK = 20_000  # arrivals between looks at stability
 LONGEST_TURN = 0.1  # seconds
+MANY_UNHEARD = 100
 SHORT_TRACE = 1000  # a burst this short has a mean, whatever its load
 
 
@@ -57,8 +58,15 @@ def run_policy(
         simulation.preload(server, sizes)
 
     recording = study.workload.recording
-    judged = source == "simulation" and not (recording and len(recording.times) < SHORT_TRACE)
-    reason = overload(system, router.policy.shares()) if judged else None
+    judged = source == "simulation" and not (recording and span.total < SHORT_TRACE)
+    run = study.workload.system_of_first(span.total)
+    reason = overload(run, router.policy.shares()) if judged else None
+    unheard = system.arrival_rate * max(system.ack_delays, default=0) / len(system.rates)
+    if router.estimate in ("time-aware", "delay-aware") and unheard > MANY_UNHEARD and not reason:
+        progress.say(
+            f"note: {policy.name} will be slow: it works through the {unheard:,.0f} or so jobs "
+            "that each server is sent within one delay"
+        )
     with progress.stage(f"{policy.name}, {source}", span.total) as advance:
         done, step = 0, 1
         while done < span.total and not reason:

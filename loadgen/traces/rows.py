@@ -68,7 +68,7 @@ def _read_table(
     try:
         for row in reader:
             line = skipped + reader.line_num
-            if _is_blank("".join(row)) or (row[0] == header[0] and _folded(row) == folded):
+            if _is_blank(" ".join(row)) or (row[0] == header[0] and _folded(row) == folded):
                 continue
             if any(cell.strip() for cell in row[len(folded) :]):
                 raise InputError(
@@ -127,6 +127,12 @@ def _read_json_lines(
         if not columns:
             places = _locate(path, line, keys, wanted)
             columns = {key: Column(path, keys[place], "") for key, place in places.items()}
+            first_line, absent = line, {key: wanted[key] for key in wanted.keys() - columns}
+        elif absent and (late := _locate(path, line, keys, absent)):
+            raise InputError(
+                f"{path}: line {first_line} has no {min(late)}, but line {line} has; "
+                "give it for every job or for none"
+            )
         for column in columns.values():
             if column.name not in record:
                 record = {_fold(key): cell for key, cell in record.items()} | record
@@ -161,13 +167,13 @@ def _locate(
 
 
 def _is_blank(line: str) -> bool:
-    """Or a comment. A spreadsheet's #N/A or #DIV/0! is a damaged row, and must not pass for one."""
-    return re.match(r"\s*($|#(?!N/A|[A-Z/0]+[!?]))", line) is not None
+    """Or a comment. That needs a space after its #, or a cell such as #1 or #N/A would pass."""
+    return re.match(r"\s*($|#(\s|$))", line) is not None
 
 
 def _fold(name: str) -> str:
     """Makes "Generated Tokens", "generated_tokens" and "GeneratedTokens" one name."""
-    return re.sub(r"[\s_\-\u200b]", "", name).casefold()
+    return re.sub(r"[\s_#\-\u200b]", "", name).casefold()
 
 
 def _folded(cells: Iterable[str]) -> list[str]:

@@ -67,6 +67,9 @@ def _offsets(column: Column, parse: Callable[[str], datetime]) -> list[float]:
             column.refuse(row, f"is not a time like 2024-01-31 18:15:46.68; {_FIX}")
         if (moments[-1].tzinfo is None) != (moments[0].tzinfo is None):
             column.refuse(row, "and the first row differ in having a time zone; give all or none")
+        undated = row > 0 and moments[-1].year in (1, 1900)
+        if undated and moments[-2] - moments[-1] > timedelta(hours=12):
+            column.refuse(row, "could be past midnight or out of order; give the times their dates")
     earliest = min(moments)
     return [(moment - earliest).total_seconds() for moment in moments]
 

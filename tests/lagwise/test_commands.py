@@ -65,6 +65,7 @@ def test_a_policys_prints_stay_out_of_the_json(tmp_path):
         (("simulate", DEMO, "--policy", "jqs"), "policy 'jqs' is unknown"),
         (("simulate", DEMO, "--set", "workload.lod=1"), "did you mean 'load'?"),
         (("simulate", DEMO, "--set", "workload.trace=absent.csv"), "absent.csv: no such file"),
+        (("simulate", DEMO, "--set", "workload.load=1e-12"), "too long to time a job precisely"),
         (("serve",), "give --backend URL"),
         (("serve", "--backend", "localhost"), "write http://HOST:PORT"),
         (("up", DEMO), "give --policy"),

@@ -68,6 +68,14 @@ def test_an_unstable_system_gets_no_mean_and_does_not_run_on(policy, settings, r
     assert reason in row.reason
 
 
+def test_a_trace_is_judged_by_the_part_that_is_run(tmp_path):
+    rows = "".join(f"{job},{0.5 if job < 1500 else 9}\n" for job in range(3000))
+    (tmp_path / "t.csv").write_text(f"time,size\n{rows}")
+    trace = {"rates": (1,), "warmup": 0, "workload__trace": str(tmp_path / "t.csv")}
+    assert simulated("rr", jobs=1500, **trace).mean_response == 0.5
+    assert simulated("rr", jobs=3000, **trace).unstable
+
+
 @pytest.mark.parametrize(
     "settings",
     [
