@@ -4,6 +4,7 @@ Needs wrk, nginx, haproxy and caddy on the path.
 """
 
 import argparse
+import gc
 import os
 import statistics
 import sys
@@ -19,7 +20,7 @@ from loadgen.driver import Target, drive
 
 PROXIES = ["Lagwise", "HAProxy", "nginx", "Caddy"]
 TARGETS = {"HAProxy": 0.5, "Caddy": 3.0}
-FIXED_RATE = 2000
+FIXED_RATE = 1000
 
 
 def peak(server: rig.Server, seconds: int) -> dict[str, float]:
@@ -34,10 +35,10 @@ def peak(server: rig.Server, seconds: int) -> dict[str, float]:
 
 
 def latency(server: rig.Server, seconds: int) -> dict[str, float]:
-    """wrk has no fixed rate, so this uses our open-loop driver. Its own lateness is included."""
+    """wrk has no fixed rate, so this uses our open-loop driver, less its own lateness."""
     jobs = [Job(index, index / FIXED_RATE, 1.0, 1.0) for index in range(seconds * FIXED_RATE)]
     outcomes = uvloop.run(drive(jobs, Target(server.url), 1.0, 10.0, lambda: None))
-    times = [outcome.response for outcome in outcomes if outcome.response is not None]
+    times = [each.response - each.lateness for each in outcomes if each.response is not None]
     if len(times) < len(jobs):
         sys.exit(f"{len(jobs) - len(times)} of {len(jobs)} requests failed")
     cuts = statistics.quantiles(times, n=100)
@@ -46,10 +47,11 @@ def latency(server: rig.Server, seconds: int) -> dict[str, float]:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=int, default=4)
+    parser.add_argument("--rounds", type=int, default=15)
+    parser.add_argument("--seconds", type=int, default=2)
     options = parser.parse_args()
     os.sched_setaffinity(0, rig.OTHER_CORES)
+    gc.disable()  # a collection would count as the proxy's latency
     ports = rig.free_ports(4)
     figures: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
     with ExitStack() as running:
