@@ -35,7 +35,7 @@ $(BIN)/python:
 	@touch $@
 
 # An extra's packages alone, so that the core is not built again.
-.venv/dev .venv/bench: pyproject.toml | $(BIN)/python
+.venv/dev .venv/bench .venv/integration: pyproject.toml | $(BIN)/python
 	$(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["$(@F)"], sep="\n")' > $@.txt
 	$(BIN)/pip install --quiet --disable-pip-version-check --requirement $@.txt
 	@touch $@

@@ -12,6 +12,7 @@ from importlib.machinery import SOURCE_SUFFIXES, FileFinder, SourceFileLoader
 from pathlib import Path
 
 SOURCES = (
+    "histogram.py",
     "model/agenda.py",
     "model/chance.py",
     "model/distributions.py",

@@ -7,6 +7,7 @@ RESERVED_NAME: Final = "_lagwise"
 FEEDBACK_PATH: Final = "/_lagwise/feedback"
 CONTROL_PATH: Final = "/_lagwise/control"
 BACKLOG_PATH: Final = "/_lagwise/backlog"
+HEALTH_PATH: Final = "/_lagwise/health"
 RESULT_PATH: Final = "/_lagwise/jobs/"  # followed by the job's key
 
 SIZE_HEADER: Final = "Lagwise-Size"
@@ -14,6 +15,7 @@ VALUE_HEADER: Final = "Lagwise-Value"
 JOB_HEADER: Final = "Lagwise-Job"  # "<dispatcher>/<ticket>"
 JOB_PARAMETER: Final = "lagwise-job"  # the same, in the query of a redirect
 SERVER_HEADER: Final = "Lagwise-Server"
+SERVER_NAME: Final = r"[A-Za-z0-9\[][A-Za-z0-9_.:%\[\]-]{0,99}"  # safe in a header and a CSV cell
 SOJOURN_HEADER: Final = "Lagwise-Sojourn"
 
 LARGEST_AMOUNT: Final = 1e12

@@ -5,7 +5,7 @@ import ipaddress
 import re
 import resource
 import socket
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 from urllib.parse import urlsplit
 
@@ -19,6 +19,7 @@ class Address:
     host: str
     port: int
     secure: bool = False
+    found_by: str | None = None  # the name that gave this address, and that TLS checks
 
     @classmethod
     def parse(cls, text: str) -> Self:
@@ -46,6 +47,14 @@ class Address:
     @property
     def url(self) -> str:
         return f"{'https' if self.secure else 'http'}://{self}"
+
+
+def addresses_of(name: Address) -> list[Address]:
+    """IPv4 addresses if there are any, since a host with both kinds must not count twice."""
+    found = socket.getaddrinfo(name.host, name.port, type=socket.SOCK_STREAM)
+    entries = [entry for entry in found if entry[0] == socket.AF_INET] or found
+    hosts = sorted({str(entry[4][0]) for entry in entries})
+    return [replace(name, host=host, found_by=name.host) for host in hosts]
 
 
 def is_loopback(host: str) -> bool:

@@ -3,9 +3,10 @@
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
-from balancer.dispatcher.config import DispatcherConfig
+from balancer.dispatcher.config import DispatcherConfig, NamedGroup
 from balancer.errors import InputError
 from balancer.network import Address
 from balancer.policies.registry import PolicyChoice
@@ -23,7 +24,7 @@ def study_to_serve(
         raise InputError("no backends; give --backend URL, or a scenario whose servers have urls")
     document: dict[str, Any] = read_document(file) if file else {}
     if file is None or (urls and "servers" not in document):
-        document["servers"] = [{"rate": 1} for _ in urls]
+        document["servers"] = [{"rate": 1, "url": Address.from_url(url).url} for url in urls]
         document.setdefault("feedback", {"source": "response"})
     origin, folder = (str(file), file.parent) if file else ("--backend", Path())
     study = make_study(document, origin, folder, settings, policy, seed)
@@ -47,12 +48,21 @@ def dispatcher_config(
     journal: Path | None,
     token: str | None,
 ) -> DispatcherConfig:
-    for name, count in Counter(map(str, backends)).items():
+    """`backends` has an address for each server. One that is a name to discover stays so."""
+    scenario, system = study.scenario, study.system
+    names = {
+        number: NamedGroup(address=address, server=system.server(number))
+        for number, (address, server) in enumerate(zip(backends, scenario.pool, strict=True))
+        if server.discover and address.found_by is None
+    }
+    fixed = [number for number in range(len(backends)) if number not in names]
+    for name, count in Counter(str(backends[number]) for number in fixed).items():
         if count > 1:
             raise InputError(
                 f"{study.origin}: {name} is listed {count} times; list it once, with a higher rate"
             )
-    scenario = study.scenario
+    uses_acks = scenario.feedback.source == "ack"
+    service_time = fmean(1 / rate for rate in system.service_rates) / speedup
     files = {
         key: str(study.folder / Path(name).expanduser())
         for key in FILE_KEYS
@@ -62,9 +72,12 @@ def dispatcher_config(
         listen=listen,
         admin=admin,
         backends=backends,
-        system=study.system,
+        named=list({group.address: group for group in names.values()}.values()),
+        lookup_interval=scenario.dispatcher.lookup_interval,
+        service_time=service_time if uses_acks or system.arrival_rate else None,
+        system=system,
         policy=policy,
-        uses_acks=scenario.feedback.source == "ack",
+        uses_acks=uses_acks,
         mode=scenario.dispatcher.mode,
         proxy=scenario.proxy.model_copy(update=files),
         health=scenario.health,
@@ -72,4 +85,4 @@ def dispatcher_config(
         seed=study.seed,
         speedup=speedup,
         journal=journal,
-    )
+    ).with_backends(fixed, [])

@@ -54,8 +54,7 @@ class Study:
         return self.policies[0]
 
     def require_traffic(self) -> None:
-        if self.system.poisson_arrivals and not self.system.arrival_rate:
-            raise InputError(f"{self.origin}: workload: no traffic; set load, rate or trace")
+        self.workload.require_traffic(self.origin)
 
     def span(self, jobs: int | None, warmup: int | None, usual_jobs: int) -> Span:
         """A Poisson run starts empty, so it warms up. A trace is history, and counts whole."""

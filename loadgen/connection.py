@@ -15,7 +15,7 @@ from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
 @dataclass(slots=True)
 class Reply:
     status: int = 0
-    headers: dict[bytes, bytes] = field(default_factory=dict)  # names in lower case
+    headers: dict[str, str] = field(default_factory=dict)  # names in lower case
     error: str | None = None
     stale: bool = False  # a kept connection was closed just as we used it
 
@@ -52,14 +52,14 @@ class Connection(asyncio.Protocol):
             self._transport.abort()
 
     def eof_received(self) -> None:
-        framed = self._reply.headers.keys() & {b"content-length", b"transfer-encoding"}
+        framed = self._reply.headers.keys() & {"content-length", "transfer-encoding"}
         self._end(None if self._reply.status >= 200 and not framed else "broken response")
 
     def connection_lost(self, error: Exception | None) -> None:
         self._end("broken response")
 
     def on_header(self, name: bytes, value: bytes) -> None:
-        self._reply.headers[name.lower()] = value
+        self._reply.headers[name.lower().decode("latin-1")] = value.decode("latin-1")
 
     def on_headers_complete(self) -> None:
         self._reply.status = self._parser.get_status_code()

@@ -2,11 +2,9 @@
 
 import asyncio
 import contextlib
-import math
 import ssl
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from functools import cache
 from urllib.parse import quote, urlsplit
 
@@ -16,33 +14,9 @@ from balancer.errors import InputError
 from balancer.model.job import Job
 from balancer.network import Address
 from loadgen.connection import Connection, Reply
+from loadgen.outcome import MOST_IN_FLIGHT, ONWARD, Outcome
 
-_SERVER = headers.SERVER_HEADER.lower().encode()
-_SOJOURN = headers.SOJOURN_HEADER.lower().encode()
-_SIZE = headers.SIZE_HEADER.lower().encode()
-ONWARD = {"proxy": None, "redirect": 307, "async": 202}  # the status whose Location is followed
-MOST_IN_FLIGHT = 10_000
 BURST = 64  # requests sent in a row when behind, before answers get a turn
-
-
-@dataclass(slots=True)
-class Outcome:
-    """What became of one job. Times are in scenario seconds, from its scheduled arrival."""
-
-    job: Job
-    lateness: float = 0.0  # until its request was written, with any wait for a connection
-    response: float | None = None  # until the last byte of a 2xx or 3xx answer
-    error: str | None = None
-    server: str | None = None  # these three are known if a Lagwise worker answered
-    sojourn: float | None = None
-    resized: bool = False  # the worker was not told the job's size, and drew its own
-
-    @property
-    def overhead(self) -> float | None:
-        """All but the time at the station: driver, network, proxy and the worker's own lateness."""
-        if self.response is None or self.sojourn is None:
-            return None
-        return self.response - self.sojourn
 
 
 class Target:
@@ -53,7 +27,8 @@ class Target:
             authority = parts.netloc.encode("idna").decode()
         except ValueError:
             raise InputError(f"{url!r} is not a URL like http://127.0.0.1:8080/") from None
-        self.onward = ONWARD[mode]
+        self.url = url
+        self.mode = mode
         path = (parts.path or "/") + (f"?{parts.query}" if parts.query else "")
         escaped = quote(path, safe="/?%:@!$&'()*+,;=", errors="surrogateescape")
         self._start = f"GET {escaped} HTTP/1.1\r\nHost: {authority}\r\n"
@@ -175,19 +150,16 @@ class _Request:
             self._connecting = asyncio.create_task(self._connect())
         elif reply.error or reply.status >= 400:
             self._end(reply.error or f"status {reply.status}")
-        elif reply.status == self._target.onward:
-            self._follow(reply.headers.get(b"location", b""))
+        elif reply.status == ONWARD[self._target.mode]:
+            self._follow(reply.headers.get("location", ""))
         else:
             outcome.response = clock.now() - outcome.job.arrival
-            with contextlib.suppress(KeyError, ValueError):
-                outcome.server = reply.headers[_SERVER].decode()
-                outcome.sojourn = headers.parse_amount(reply.headers[_SOJOURN]) * clock.speedup
-                outcome.resized = not math.isclose(float(reply.headers[_SIZE]), outcome.job.size)
+            outcome.read_headers(reply.headers, clock.speedup)
             self._end(None)
 
-    def _follow(self, location: bytes) -> None:
+    def _follow(self, location: str) -> None:
         try:
-            self._target = Target(location.decode())
+            self._target = Target(location)
         except ValueError:
             self._end("no Location to follow")
         else:

@@ -47,18 +47,24 @@ class Workload:
             Recorded(recording.values) if recording.values else values,
         )
 
+    def require_traffic(self, origin: str) -> None:
+        if self.system.poisson_arrivals and not self.system.arrival_rate:
+            raise InputError(f"{origin}: workload: no traffic; set load, rate or trace")
+
+    def draw_size_and_value(self, chance: Chance) -> tuple[float, float]:
+        """Those of a job that is not part of the stream."""
+        size, value = self._size.draw(chance), self._value.draw(chance)
+        if (recording := self.recording) is None:
+            return size, value
+        row = int(chance.uniform() * len(recording.times))
+        sizes, values = recording.sizes, recording.values
+        return sizes[row] if sizes else size, values[row] if values else value
+
     def initial_sizes(self, seed: int) -> dict[int, list[float]]:
         """The sizes of the jobs present at time 0, for each server that has any."""
         chance = Chance(seed, "initial jobs")
-        recorded = self.recording.sizes if self.recording else None
-
-        def draw() -> float:
-            if recorded:
-                return recorded[int(chance.uniform() * len(recorded))]
-            return self._size.draw(chance)
-
         return {
-            server: [draw() for _ in range(jobs)]
+            server: [self.draw_size_and_value(chance)[0] for _ in range(jobs)]
             for server, jobs in enumerate(self.system.initial_jobs)
             if jobs
         }

@@ -3,20 +3,17 @@
 A block that starts with "# name.ext" is a file. A command that ends in "&" keeps running.
 """
 
-import os
 import re
 import shlex
 import shutil
 import socket
-import subprocess
-import sys
 from contextlib import ExitStack
-from pathlib import Path
 
 import pytest
 
 from balancer.scenario.schema import Scenario
-from tests.support.processes import LAGWISE, ROOT
+from tests.support.processes import ROOT
+from tests.support.programs import background, program, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(<!-- not run: .*? -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
@@ -36,28 +33,25 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", [*filter(examples, PAGES)], ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, start):
-    if "curl " in page.read_text() and not shutil.which("curl"):
-        pytest.skip("needs curl")
-    path = f"{Path(LAGWISE).parent}{os.pathsep}{os.environ['PATH']}"
-    environment = os.environ | {"PATH": path, "no_proxy": "*"}
-
-    def run(*command):
-        done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True)
-        assert done.returncode == 0, (command, done.stderr.decode())
-
+def test_examples_run(page, tmp_path, start, running):
+    for name in ("curl", "prometheus"):
+        if re.search(rf"^{name} ", page.read_text(), re.M):
+            program(name)
+    shutil.copytree(ROOT / "deploy", tmp_path / "deploy", ignore=shutil.ignore_patterns(".env"))
     for kind, code in examples(page):
         if named := re.match(r"# (\S+\.\w+)\n", code):
             (tmp_path / named[1]).write_text(code)
         elif kind == "python":
-            run(sys.executable, "-c", code)
+            run("python", "-c", code, cwd=tmp_path)
         else:
             assert kind == "sh"
             for line in code.replace("\\\n", "").splitlines():
-                if line.endswith("&"):
+                if not line.endswith("&"):
+                    run("sh", "-c", line, cwd=tmp_path)
+                elif line.startswith("lagwise"):
                     start(*shlex.split(line)[1:-1])
                 else:
-                    run("sh", "-c", line)
+                    running(background(*shlex.split(line)[:-1], cwd=tmp_path))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

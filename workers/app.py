@@ -13,11 +13,13 @@ from balancer.errors import suggest
 from balancer.jsonbody import json_object
 from balancer.model.chance import Chance
 from balancer.model.distributions import Exponential
+from balancer.monitoring import LoopLag, MetricsPage
 from balancer.network import Address
 from balancer.scenario.fields import NonNegative, Table, explain
 from balancer.scenario.schema import MOST_INITIAL_JOBS
 from balancer.wire import Message
 from workers.feedback import Listener
+from workers.metrics import metrics
 from workers.results import Accepted, Results
 from workers.server import Server, Settings
 
@@ -29,11 +31,11 @@ class Backlog(Table):
 
 
 class WorkerApp:
-    def __init__(self, server: Server, name: str, chance: Chance, token: str | None) -> None:
+    def __init__(self, server: Server, lag: LoopLag, chance: Chance, token: str | None) -> None:
         self._token = token
         self._results = Results()
         self._server = server
-        self._name = name
+        self._metrics = MetricsPage(lambda: metrics(server), lag)
         self._chance = chance
         self._usual_size = Exponential(1.0)
         self._links: set[web.WebSocketResponse] = set()
@@ -44,8 +46,17 @@ class WorkerApp:
         }
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
+        # Through a dispatcher, /metrics is a job like any other, and shows clients nothing.
+        if request.path == "/metrics" and not _is_dispatched(request):
+            return await self._metrics.serve(request)
         if not request.path.startswith(f"/{headers.RESERVED_NAME}/"):
-            return await self._serve(request)
+            try:
+                return await self._serve(request)
+            except web.HTTPError as refusal:
+                self._server.refusals[refusal.status] += 1
+                raise
+        if request.path == headers.HEALTH_PATH:
+            return web.Response(text="ok\n")
         if request.path.startswith(headers.RESULT_PATH):
             return await self._result(request)
         check_access(request, self._token)
@@ -73,14 +84,12 @@ class WorkerApp:
         accepted = Accepted(size, self._server.submit(size, dispatcher, ticket))
         if any("respond-async" in wish for wish in request.headers.getall("Prefer", [])):
             return self._accept(request, accepted)
-        return await self._answer(accepted)
+        return await self._answer(request, accepted)
 
     def _accept(self, request: web.BaseRequest, job: Accepted) -> web.StreamResponse:
-        # The Host header names the proxy, so our own address comes from the socket.
-        here = Address(*request.get_extra_info("sockname", ("localhost", 0))[:2])
-        location = here.url + headers.RESULT_PATH + self._results.keep(job)
+        location = _address(request).url + headers.RESULT_PATH + self._results.keep(job)
         return web.json_response(
-            {"server": self._name, "size": job.size, "result": location},
+            {"server": self._name(request), "size": job.size, "result": location},
             status=202,
             headers={"Location": location, "Preference-Applied": "respond-async"},
         )
@@ -89,17 +98,20 @@ class WorkerApp:
         job = self._results.find(request.path.removeprefix(headers.RESULT_PATH))
         if job is None:
             raise web.HTTPNotFound(text="no such job, or it ended too long ago\n")
-        return await self._answer(job)
+        return await self._answer(request, job)
 
-    async def _answer(self, job: Accepted) -> web.StreamResponse:
+    async def _answer(self, request: web.BaseRequest, job: Accepted) -> web.StreamResponse:
         # Made while the job is served, so that it adds nothing to the response time.
+        name = self._name(request)
         response = web.json_response(
-            {"server": self._name, "size": job.size},
-            headers={headers.SERVER_HEADER: self._name, headers.SIZE_HEADER: repr(job.size)},
+            {"server": name, "size": job.size},
+            headers={headers.SERVER_HEADER: name, headers.SIZE_HEADER: repr(job.size)},
         )
-        sojourn = await job.done / self._server.clock.speedup
-        response.headers[headers.SOJOURN_HEADER] = repr(sojourn)
+        response.headers[headers.SOJOURN_HEADER] = repr(await job.done)
         return response
+
+    def _name(self, request: web.BaseRequest) -> str:
+        return self._server.settings.name or str(_address(request))
 
     def _size_of(self, request: web.BaseRequest) -> float:
         if headers.SIZE_HEADER not in request.headers:
@@ -164,5 +176,14 @@ class WorkerApp:
         with contextlib.suppress(ConnectionError):
             while True:
                 as_of, message = await listener.outbox.get()
-                age = max(0.0, clock.now() - as_of) / clock.speedup
+                age = max(0.0, clock.now() - as_of)
                 await link.send_str(Message(**message, age=age).model_dump_json())
+
+
+def _address(request: web.BaseRequest) -> Address:
+    """Ours, from the socket: the Host header names the proxy, and we may listen on 0.0.0.0."""
+    return Address(*request.get_extra_info("sockname", ("localhost", 0))[:2])
+
+
+def _is_dispatched(request: web.BaseRequest) -> bool:
+    return "X-Forwarded-For" in request.headers or headers.JOB_PARAMETER in request.query

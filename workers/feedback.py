@@ -29,8 +29,11 @@ class Listener:
 
 
 class Feedback:
-    def __init__(self, clock: Clock, delay: Distribution | None, chance: Chance) -> None:
+    def __init__(
+        self, clock: Clock, delay: Distribution | None, speedup: float, chance: Chance
+    ) -> None:
         self.delay = delay  # None: no acks at all
+        self.speedup = speedup
         self.listeners: set[Listener] = set()
         self._clock = clock
         self._chance = chance
@@ -59,7 +62,7 @@ class Feedback:
             job = ticket if listener.dispatcher == dispatcher else 0
             message = self._state(listener, queue_length) | {"job": job, "position": position}
             messages.append((listener, message))
-        release = at + self.delay.draw(self._chance)
+        release = at + self.delay.draw(self._chance) / self.speedup
         heapq.heappush(self._held, (release, self._sequence, at, messages))
         self._release()
 

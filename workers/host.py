@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, closing
 
 from aiohttp import web
 from pydantic import BaseModel, Field
@@ -11,6 +11,7 @@ from pydantic import BaseModel, Field
 from balancer.access import require_token
 from balancer.clock import Clock
 from balancer.model.chance import Chance
+from balancer.monitoring import LoopLag
 from balancer.network import BACKLOG, Address, listen
 from balancer.running import Running
 from workers.app import WorkerApp
@@ -22,13 +23,11 @@ DRAIN_WITHIN = 30.0
 class Hosted(BaseModel):
     address: Address
     settings: Settings
-    name: str | None = None  # its address by default
 
 
 class WorkerConfig(BaseModel):
     servers: list[Hosted]
     work: Work = "timed"
-    speedup: float = 1.0
     seed: int = 0
     token: str | None = Field(default=None, repr=False)
 
@@ -37,17 +36,18 @@ class WorkerConfig(BaseModel):
 async def host(config: WorkerConfig) -> AsyncIterator[Running]:
     for hosted in config.servers:
         require_token(hosted.address, config.token, "a worker")
-    clock = Clock(config.speedup)
+    clock = Clock()
     addresses, servers, sites = [], [], []
     async with AsyncExitStack() as stack:
+        lag = stack.enter_context(closing(LoopLag()))
         for hosted in config.servers:
             socket, address = listen(hosted.address)
             stack.enter_context(socket)
-            name = hosted.name or str(address)
+            name = hosted.settings.name or str(address)
             server = Server(
                 hosted.settings, config.work, clock, Chance(config.seed, f"delays of {name}")
             )
-            app = WorkerApp(server, name, Chance(config.seed, f"sizes of {name}"), config.token)
+            app = WorkerApp(server, lag, Chance(config.seed, f"sizes of {name}"), config.token)
             runner = web.ServerRunner(web.Server(app.handle, access_log=None), shutdown_timeout=1)
             await runner.setup()
             stack.push_async_callback(_stop, server, app, runner)

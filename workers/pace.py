@@ -54,10 +54,10 @@ class Burning:
         if self._until == math.inf:
             return
         start = time.thread_time()
-        end = start + min(self.SLICE, (self._until - self._burned) / self._clock.speedup)
+        end = start + min(self.SLICE, self._until - self._burned)
         while time.thread_time() <= end:
             sum(range(200))
-        self._burned += (time.thread_time() - start) * self._clock.speedup
+        self._burned += time.thread_time() - start
         if self._burned >= self._until:
             self._ring()
         else:

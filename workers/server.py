@@ -7,6 +7,8 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from balancer.clock import Clock
+from balancer.headers import SERVER_NAME
+from balancer.histogram import TimeHistogram, response_edges
 from balancer.model.chance import Chance
 from balancer.model.job import Job
 from balancer.model.stations import STATIONS
@@ -26,8 +28,14 @@ class Settings(Table):
     rate: Positive
     discipline: Discipline = "fcfs"
     ack_delay: Delay = NO_DELAY
+    speedup: Positive = 1.0  # the rate and the delay are in scenario seconds
+    name: Annotated[str, Field(pattern=f"^{SERVER_NAME}$")] | None = None  # else its address
     max_jobs: Annotated[Whole, Field(ge=1, le=MOST_QUEUED)] = 20_000
     max_job_seconds: Positive = 600.0  # real ones, with the server to itself
+
+    @property
+    def real_rate(self) -> float:
+        return self.rate * self.speedup
 
 
 @dataclass
@@ -41,9 +49,13 @@ class Server:
         self.settings = settings
         self.work = work
         self.clock = clock
-        self.feedback = Feedback(clock, build_delay(settings.ack_delay), chance)
+        self.feedback = Feedback(clock, build_delay(settings.ack_delay), settings.speedup, chance)
         self.completed = 0
-        self._station = STATIONS[settings.discipline](settings.rate)
+        self.refusals = {400: 0, 503: 0}
+        self.sojourns = TimeHistogram(response_edges(None))  # the rate can change at any time
+        self._busy_seconds = 0.0  # up to the last time that it was empty
+        self._busy_since = 0.0
+        self._station = STATIONS[settings.discipline](settings.real_rate)
         self._pace = PACES[work](clock, self._catch_up)
         self._waiting: dict[Job, _Waiting] = {}
 
@@ -52,14 +64,20 @@ class Server:
         return self._station.count
 
     def largest_size(self) -> float:
-        return self.settings.max_job_seconds * self.clock.speedup * self.settings.rate
+        return self.settings.max_job_seconds * self.settings.real_rate
+
+    def busy_seconds(self) -> float:
+        _, wall = self._catch_up()
+        return self._busy_seconds + (wall - self._busy_since if self._station.count else 0.0)
 
     def submit(self, size: float, dispatcher: str = "", ticket: int = 0) -> asyncio.Future[float]:
-        """Admit a job. The future gives its time here by the schedule, in scenario seconds.
+        """Admit a job. The future gives its time here by the schedule.
 
         The job runs to its end even if nobody waits for it, as work on a real server does.
         """
         now, wall = self._catch_up()
+        if not self._station.count:
+            self._busy_since = wall
         job = Job(0, wall, size, 0.0)
         self._station.admit(job, now)
         job.ticket = ticket
@@ -75,8 +93,9 @@ class Server:
         now, _ = self._catch_up()
         self.settings = settings
         self.feedback.delay = build_delay(settings.ack_delay)
+        self.feedback.speedup = settings.speedup
         jobs = sorted(self._station.unfinished(now), key=lambda job: job.arrival)
-        self._station = STATIONS[settings.discipline](settings.rate)
+        self._station = STATIONS[settings.discipline](settings.real_rate)
         for job in jobs:
             self._station.admit(job, now)
         self._pace.set(self._station.due)
@@ -109,8 +128,11 @@ class Server:
             job = station.finish()
             waiting = self._waiting.pop(job)
             self.completed += 1
+            self.sojourns.add(sojourn := max(0.0, at - job.arrival))
+            if not station.count:
+                self._busy_seconds += at - self._busy_since
             if not waiting.done.done():
-                waiting.done.set_result(max(0.0, at - job.arrival))
+                waiting.done.set_result(sojourn)
             self.feedback.completed(at, waiting.dispatcher, job.ticket, job.position, station.count)
         self._pace.set(station.due)
         return now, wall

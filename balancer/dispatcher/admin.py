@@ -1,22 +1,25 @@
-"""The admin port: metrics for anyone who can reach it, and the API. See docs/admin.md."""
+"""The admin port: open pages, and the guarded API. See docs/admin.md."""
 
 import logging
 import statistics
 import time
+from dataclasses import asdict
 from typing import Any
 
 from aiohttp import web
 from aiohttp.typedefs import Handler
-from prometheus_client import CollectorRegistry, ProcessCollector
-from prometheus_client.exposition import choose_encoder
 from pydantic import StrictBool, ValidationError
 
 from balancer.access import check_access
+from balancer.dispatcher.config import DispatcherConfig
 from balancer.dispatcher.control import Control
-from balancer.dispatcher.metrics import Metrics
+from balancer.dispatcher.pages import open_pages
 from balancer.dispatcher.proxy.backend import Backend
+from balancer.dispatcher.status import status_of
 from balancer.errors import InputError
 from balancer.jsonbody import json_object
+from balancer.model.system import ServerFacts
+from balancer.monitoring import LoopLag
 from balancer.network import Address
 from balancer.policies.registry import PolicyChoice
 from balancer.scenario.fields import Positive, Table, explain
@@ -33,18 +36,13 @@ class _BackendChange(Table):
     drain: StrictBool
 
 
-def admin_app(control: Control) -> web.Application:
-    registry = CollectorRegistry()
-    registry.register(Metrics(control))
-    ProcessCollector(registry=registry)
-
-    async def metrics(request: web.Request) -> web.Response:
-        encode, content_type = choose_encoder(request.headers.get("Accept", ""))
-        return web.Response(body=encode(registry), headers={"Content-Type": content_type})
+def admin_app(control: Control, lag: LoopLag) -> web.Application:
+    pages = open_pages(control, lag)
+    open_paths = {page.path for page in pages}
 
     @web.middleware
     async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
-        if request.path != "/metrics":
+        if request.path not in open_paths:
             check_access(request, control.config.token)
         try:
             return await handler(request)
@@ -57,7 +55,7 @@ def admin_app(control: Control) -> web.Application:
     app = web.Application(middlewares=[guard])
     app.add_routes(
         [
-            web.get("/metrics", metrics),
+            *pages,
             web.get("/backends", api.list_backends),
             web.post("/backends", api.add),
             web.get("/backends/{name}", api.show),
@@ -86,9 +84,8 @@ class _Api:
         address, config = Address.from_url(new.url), self._control.config
         if str(address) in map(str, config.backends):
             raise web.HTTPConflict(text=f"{address} is a backend already\n")
-        kept = range(len(config.backends))
-        system = config.system.with_servers(kept, new.rate or statistics.fmean(config.system.rates))
-        self._resize(backends=[*config.backends, address], system=system)
+        facts = ServerFacts(new.rate or statistics.fmean(config.system.rates))
+        self._resize(config.with_backends(range(len(config.backends)), [(address, facts)]))
         log.info("%s: added", address.url)
         return _answer(201, **self._describe(self._dispatcher.backends[-1]))
 
@@ -105,9 +102,7 @@ class _Api:
     async def remove(self, request: web.Request) -> web.Response:
         backend, config = self._named(request), self._control.config
         kept = [server for server in range(len(config.backends)) if server != backend.server]
-        # A policy cannot be built for no servers, so an empty pool keeps its last system.
-        system = config.system.with_servers(kept) if kept else config.system
-        self._resize(backends=[config.backends[server] for server in kept], system=system)
+        self._resize(config.with_backends(kept, []))
         log.info("%s: removed", backend.url)
         return await self.list_backends(request)
 
@@ -122,18 +117,18 @@ class _Api:
             raise InputError('name: is missing; send {"name": "jsq-0"}, with any parameters')
         if ":" in name and name not in self._control.own_classes:
             raise web.HTTPForbidden(text="the API imports no code; name the class in the file\n")
-        self._control.change(policy=PolicyChoice(name, parameters))
+        policy = PolicyChoice(name, parameters)
+        self._control.change(self._control.config.model_copy(update={"policy": policy}))
         log.info("policy: switched to %s", name)
         return await self.policy(request)
 
-    def _resize(self, **changes: object) -> None:
-        for key in ("split", "sequence"):
-            if isinstance(self._control.config.policy.parameters.get(key), list):
-                raise web.HTTPConflict(
-                    text=f"policy.{key} lists the servers by number; "
-                    "drain instead, switch policy first, or change the file and reload\n"
-                )
-        self._control.change(**changes)
+    def _resize(self, config: DispatcherConfig) -> None:
+        if key := config.policy.numbering():
+            raise web.HTTPConflict(
+                text=f"policy.{key} lists the servers by number; "
+                "drain instead, switch policy first, or change the file and reload\n"
+            )
+        self._control.change(config)
 
     def _named(self, request: web.Request) -> Backend:
         for backend in self._dispatcher.backends:
@@ -142,16 +137,7 @@ class _Api:
         raise web.HTTPNotFound(text="no such backend; name it as HOST:PORT\n")
 
     def _describe(self, backend: Backend) -> dict[str, Any]:
-        estimate = self._dispatcher.router.estimates[backend.server]
-        return {
-            "name": str(backend.address),
-            "url": backend.url,
-            "state": backend.state(time.monotonic()),
-            "rate": backend.rate,
-            "in_flight": backend.in_flight,
-            "estimated_queue_length": estimate.queue_length(self._dispatcher.now()),
-            "feedback_up": backend.linked,
-        }
+        return asdict(status_of(backend, self._dispatcher))
 
 
 def _answer(status: int = 200, /, **content: object) -> web.Response:

@@ -10,6 +10,8 @@ from balancer.access import require_token
 from balancer.dispatcher import tls
 from balancer.dispatcher.checks import keep_checking
 from balancer.dispatcher.config import DispatcherConfig
+from balancer.dispatcher.discovery import Discovery
+from balancer.dispatcher.forecast import Forecast
 from balancer.dispatcher.links import Link
 from balancer.dispatcher.logs import open_access_log
 from balancer.dispatcher.proxy.backend import Backend
@@ -36,9 +38,18 @@ def read_options(config: DispatcherConfig) -> Options:
     )
 
 
+def check_numbering(config: DispatcherConfig) -> None:
+    if config.named and (key := config.policy.numbering()):
+        raise InputError(f"policy.{key}: discovered servers have no fixed numbers; remove it")
+
+
 class Control:
     def __init__(
-        self, config: DispatcherConfig, listener: Listener, session: aiohttp.ClientSession
+        self,
+        config: DispatcherConfig,
+        listener: Listener,
+        session: aiohttp.ClientSession,
+        discovery: Discovery,
     ) -> None:
         """`listener` was made for `config`, but its dispatcher has no backends yet."""
         self.config = config
@@ -46,6 +57,9 @@ class Control:
         self.dispatcher = listener.dispatcher
         self.own_classes = {config.policy.name}  # the only ones that the admin API may name
         self.reloads = {"ok": 0, "failed": 0}
+        self.forecast = Forecast()
+        self._discovery = discovery
+        self._looking_up = asyncio.create_task(self._keep_looking_up())
         self._session = session
         self._leaving: list[Backend] = []
         self._checks: dict[Backend, asyncio.Task[None]] = {}
@@ -57,28 +71,42 @@ class Control:
         for link, _ in self._links.values():
             await link.tried.wait()
 
-    def reload(self, config: DispatcherConfig) -> None:
+    async def reload(self, config: DispatcherConfig) -> None:
         """Raises InputError, and changes nothing, if any part of `config` cannot be used."""
         if bool(config.proxy.tls_cert) != bool(self.config.proxy.tls_cert):
             raise InputError("proxy.tls_cert: turning TLS on or off needs a restart")
+        await self._discovery.look_up(config)
+        config = self._discovery.applied_to(config)
         router = self._router_for(config)
         self.listener.use(read_options(config))
         self.own_classes.add(config.policy.name)
         self._adopt(config, router)
 
-    def change(self, **changes: object) -> None:
-        """The same for a new `policy`, or new `backends` and their `system`."""
-        config = self.config.model_copy(update=changes)
+    def change(self, config: DispatcherConfig) -> None:
+        """The same, for a config that differs only in its policy or its pool."""
         self._adopt(config, self._router_for(config))
 
     async def close(self) -> None:
-        tasks = [*self._checks.values(), *(task for _, task in self._links.values())]
+        self.forecast.close()
+        links = [task for _, task in self._links.values()]
+        tasks = [self._looking_up, *self._checks.values(), *links]
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
 
+    async def _keep_looking_up(self) -> None:
+        while True:
+            await asyncio.sleep(self.config.lookup_interval)
+            if self.config.named:
+                await self._discovery.look_up(self.config)
+                try:
+                    self.change(self._discovery.applied_to(self.config))
+                except InputError as error:
+                    log.error("the pool stays as it is: %s", error)
+
     def _router_for(self, config: DispatcherConfig) -> Router | None:
         """None if the present one will do."""
+        check_numbering(config)
         keys = ("policy", "system", "backends")
         if all(getattr(config, key) == getattr(self.config, key) for key in keys):
             return None

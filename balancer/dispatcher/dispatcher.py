@@ -9,9 +9,11 @@ from balancer.dispatcher.journal import Journal
 from balancer.dispatcher.proxy.backend import Backend
 from balancer.dispatcher.rotation import Rotation
 from balancer.errors import RunError
+from balancer.histogram import TimeHistogram, edges_between
 from balancer.knowledge.report import Report, snapshot
 from balancer.policies.router import Router
 
+TIMED_ONE_IN: Final = 16  # reading the clock costs as much as a simple decision
 log: Final = logging.getLogger("lagwise")
 
 
@@ -33,6 +35,8 @@ class Dispatcher:
         self.sees_completions = True  # false where a response is not the end of the job
         self.in_flight = 0
         self.policy_errors = 0
+        self.decided = 0
+        self.decisions = TimeHistogram(edges_between(1e-7, 0.1))
 
     def now(self) -> float:
         """Scenario seconds, for the router. All else here runs on real time."""
@@ -51,13 +55,19 @@ class Dispatcher:
         now = self._scenario_time(at)
         if size < 0.0:
             size = self.mean_size
+        began = time.perf_counter() if self.decided % TIMED_ONE_IN == 0 else 0.0
+        self.decided += 1
         try:
             backend = self.backends[router.choose(now, size, value)]
         except RunError as error:
             self.policy_errors += 1
             log.error("%s", str(error))
             backend = _least_busy([self.backends[server] for server in offered])
+        if began:
+            self.decisions.add(time.perf_counter() - began)
         backend.ticket = router.send(backend.server, now)
+        if backend.in_flight == 0:
+            backend.busy_since = at
         backend.in_flight += 1
         backend.credit = max(0.0, backend.credit - 1.0)
         self.in_flight += 1
@@ -68,6 +78,8 @@ class Dispatcher:
     def settle(self, backend: Backend, at: float) -> None:
         backend.in_flight -= 1
         self.in_flight -= 1
+        if backend.in_flight == 0:
+            backend.busy_seconds += at - backend.busy_since
         if not backend.linked:  # with acks coming in, a response tells the policy nothing
             self.count_own(backend, at)
 

@@ -76,6 +76,7 @@ class Link:
                 backend.url + FEEDBACK_PATH,
                 headers={JOB_HEADER: backend.job().decode(), **credentials(self.config.token)},
                 ssl=self.tls,
+                server_hostname=backend.address.found_by if backend.address.secure else None,
                 autoping=False,
                 max_msg_size=65536,
                 timeout=aiohttp.ClientWSTimeout(ws_receive=SILENCE, ws_close=0.2),

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections.abc import AsyncIterator, Callable
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager, closing
 from dataclasses import replace
 
 import aiohttp
@@ -12,11 +12,14 @@ from aiohttp import web
 from balancer.clock import Clock
 from balancer.dispatcher.admin import admin_app
 from balancer.dispatcher.config import DispatcherConfig
-from balancer.dispatcher.control import Control, read_options
+from balancer.dispatcher.control import Control, check_numbering, read_options
+from balancer.dispatcher.counters import Counters
+from balancer.dispatcher.discovery import Discovery
 from balancer.dispatcher.dispatcher import Dispatcher
 from balancer.dispatcher.journal import Journal
 from balancer.dispatcher.proxy.listener import Listener
 from balancer.errors import InputError
+from balancer.monitoring import LoopLag
 from balancer.network import listen
 from balancer.policies.registry import build_router
 from balancer.running import Running
@@ -29,6 +32,10 @@ async def dispatch(
     config: DispatcherConfig, read_again: Callable[[], DispatcherConfig] | None = None
 ) -> AsyncIterator[Running]:
     """Runs the dispatcher. Its addresses are those of the proxy and of the admin port."""
+    check_numbering(config)
+    discovery = Discovery()
+    await discovery.look_up(config)
+    config = discovery.applied_to(config)
     router = build_router(config.policy, config.system, config.seed)
     options = read_options(config)
     async with AsyncExitStack() as stack:
@@ -41,13 +48,15 @@ async def dispatch(
             journal = Journal(config.journal, config.policy, config.system, config.seed)
             stack.callback(journal.close)
 
-        listener = Listener(Dispatcher(router, Clock(config.speedup), journal), options)
+        dispatcher = Dispatcher(router, Clock(config.speedup), journal)
+        listener = Listener(dispatcher, options, Counters(config.service_time))
         session = await stack.enter_async_context(_session())
-        control = Control(config, listener, session)
+        control = Control(config, listener, session, discovery)
         stack.push_async_callback(control.close)
         await control.linked()
 
-        runner = web.AppRunner(admin_app(control), access_log=None, shutdown_timeout=1)
+        lag = stack.enter_context(closing(LoopLag()))
+        runner = web.AppRunner(admin_app(control, lag), access_log=None, shutdown_timeout=1)
         await runner.setup()
         stack.push_async_callback(runner.cleanup)
         await web.SockSite(runner, admin_socket).start()
@@ -69,7 +78,7 @@ def _session() -> aiohttp.ClientSession:
 
 async def _reload(control: Control, read_again: Callable[[], DispatcherConfig]) -> None:
     try:
-        control.reload(await asyncio.to_thread(read_again))
+        await control.reload(await asyncio.to_thread(read_again))
     except InputError as error:
         control.reloads["failed"] += 1
         log.error("not reloaded, so the old settings stay: %s", error)

@@ -6,6 +6,13 @@ from typing import Self
 
 
 @dataclass(frozen=True)
+class ServerFacts:
+    rate: float
+    discipline: str = "fcfs"
+    fee: float = 0.0
+
+
+@dataclass(frozen=True)
 class System:
     """What theory starts from and what a policy may be told. The sequences run over the servers."""
 
@@ -31,13 +38,16 @@ class System:
     def load(self) -> float:
         return self.arrival_rate * self.mean_size / sum(self.rates)
 
-    def with_servers(self, kept: Sequence[int], *new_rates: float) -> Self:
-        """The same traffic on the servers numbered in `kept`, and on new FCFS ones after them."""
-        new = len(new_rates)
+    def with_servers(self, kept: Sequence[int], new: Sequence[ServerFacts]) -> Self:
+        """The same traffic on the servers numbered in `kept`, and on `new` ones after them."""
+        servers = [*(self.server(number) for number in kept), *new]
         return replace(
             self,
-            rates=[*(self.rates[server] for server in kept), *new_rates],
-            disciplines=[self.disciplines[server] for server in kept] + ["fcfs"] * new,
-            fees=[self.fees[server] for server in kept] + [0.0] * new,
-            initial_jobs=[self.initial_jobs[server] for server in kept] + [0] * new,
+            rates=[server.rate for server in servers],
+            disciplines=[server.discipline for server in servers],
+            fees=[server.fee for server in servers],
+            initial_jobs=[self.initial_jobs[number] for number in kept] + [0] * len(new),
         )
+
+    def server(self, number: int) -> ServerFacts:
+        return ServerFacts(self.rates[number], self.disciplines[number], self.fees[number])

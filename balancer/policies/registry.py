@@ -31,6 +31,13 @@ class PolicyChoice:
     name: str
     parameters: Mapping[str, Any] = field(default_factory=dict)
 
+    def numbering(self) -> str | None:
+        """The parameter that lists servers by number, and so fits only one pool, if any does."""
+        listing = (
+            key for key in ("split", "sequence") if isinstance(self.parameters.get(key), list)
+        )
+        return next(listing, None)
+
 
 @dataclass(frozen=True)
 class Entry:

@@ -16,7 +16,7 @@ from balancer.model.stations import STATIONS
 from balancer.network import Address
 from balancer.scenario.distributions import NO_DELAY, Constant, Delay, Exponential, Size, Value
 from balancer.scenario.fields import NonNegative, Positive, Table, Whole, as_list
-from balancer.scenario.serving import HealthChecks, Proxy
+from balancer.scenario.serving import HealthChecks, Proxy, Timeout
 
 FORMAT = 1
 MOST_SERVERS = 100_000
@@ -61,13 +61,18 @@ class Servers(Table):
     fee: NonNegative = 0.0
     initial_jobs: Annotated[Whole, Field(ge=0, le=MOST_INITIAL_JOBS)] = 0
     url: str | None = None
+    discover: bool = False  # the url names one server for each of its addresses
 
     @model_validator(mode="after")
     def _one_url_one_server(self) -> Self:
         if self.url is not None:
             Address.from_url(self.url)
-            if self.count != 1:
-                raise ValueError("a url names one server; give each its own [[servers]] table")
+            if self.count != 1 and not self.discover:
+                raise ValueError(
+                    "a url names one server; give each its own table, or set discover = true"
+                )
+        elif self.discover:
+            raise ValueError("discover needs a name to look up; set url")
         return self
 
 
@@ -114,6 +119,7 @@ class Workload(Table):
 class Dispatchers(Table):
     count: Whole = 1
     mode: Mode = "proxy"
+    lookup_interval: Timeout = 5.0
 
     @field_validator("count")
     @classmethod

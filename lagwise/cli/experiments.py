@@ -71,12 +71,16 @@ def compare(
         ),
     ] = None,
     work: options.Work = options.WorkKind.TIMED,
+    driver: options.Driver = options.DriverKind.BUILTIN,
+    locust_workers: options.LocustWorkers = 0,
+    token_file: options.TokenFile = None,
     as_json: options.Json = False,
 ) -> None:
     """Theory, simulation and a live run, side by side.
 
     --jobs sets the live run, which by default takes about 18 s for each policy.
     """
+    from balancer.access import read_token
     from lagwise.experiments import compare as experiment
     from lagwise.experiments.live import live_span, usual_speedup
     from lagwise.experiments.simulation import USUAL_JOBS
@@ -92,6 +96,8 @@ def compare(
                 live=live_span(study, jobs, warmup, speedup),
                 speedup=speedup,
                 work=work.value,
+                locust_workers=options.chosen_locust_workers(driver, locust_workers),
+                token=read_token(token_file),
             )
             experiment.check_comparable(study, plan.work)
             out = out or files.usual_folder()
@@ -157,6 +163,8 @@ def load(
     timeout: Annotated[
         float, Option(callback=options.positive, metavar="SECONDS", help="For each request.")
     ] = 60.0,
+    driver: options.Driver = options.DriverKind.BUILTIN,
+    locust_workers: options.LocustWorkers = 0,
     as_json: options.Json = False,
 ) -> None:
     """Send a scenario's jobs open-loop: about 18 s of them, or a whole trace."""
@@ -172,7 +180,8 @@ def load(
         else:
             span = live.live_span(study, jobs, warmup, speedup)
         label = study.policies[0].name if len(study.policies) == 1 else "unknown"
-        run = live.run_load(study, label, destination, span, speedup, timeout, Progress())
+        workers = options.chosen_locust_workers(driver, locust_workers)
+        run = live.run_load(study, label, destination, span, speedup, timeout, workers, Progress())
     results = new_results(study)
     results.speedup, results.results, results.warnings = speedup, [run.row], run.warnings
     _show(results, as_json)

@@ -8,11 +8,17 @@ from typing import Annotated
 from typer import Argument, BadParameter, Option
 
 from balancer.compiled import why_interpreted
+from balancer.errors import InputError
 
 
 class WorkKind(StrEnum):
     TIMED = "timed"
     CPU = "cpu"
+
+
+class DriverKind(StrEnum):
+    BUILTIN = "builtin"
+    LOCUST = "locust"
 
 
 def positive(number: float | None) -> float | None:
@@ -65,6 +71,22 @@ TokenFile = Annotated[
         metavar="FILE", help="Holds the token that is needed off loopback. [env: LAGWISE_TOKEN]"
     ),
 ]
+Driver = Annotated[DriverKind, Option(help="What sends the requests.")]
+LocustWorkers = Annotated[
+    int, Option(min=0, max=64, metavar="N", help="Run Locust as a master with so many workers.")
+]
+
+
+def chosen_locust_workers(driver: DriverKind, workers: int) -> int | None:
+    """None stands for the built-in driver."""
+    from lagwise.processes.locust_driver import require_locust
+
+    if driver is DriverKind.LOCUST:
+        require_locust()
+        return workers
+    if workers:
+        raise InputError("--locust-workers needs --driver locust")
+    return None
 
 
 def say_if_interpreted() -> None:

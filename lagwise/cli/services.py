@@ -39,6 +39,9 @@ def serve(
     backend: Annotated[
         list[str] | None, Option(metavar="URL", help="A server to send to. Repeat for each.")
     ] = None,
+    discover: Annotated[
+        bool, Option("--discover", help="Each URL's name stands for all of its addresses.")
+    ] = False,
     policy: options.Policy = None,
     tls_cert: Annotated[
         Path | None, Option(metavar="FILE", help="Serve HTTPS with this PEM certificate.")
@@ -72,6 +75,8 @@ def serve(
     for key, path in (("tls_cert", tls_cert), ("tls_key", tls_key), ("access_log", access_log)):
         if path is not None:
             changes[f"proxy.{key}"] = "-" if str(path) == "-" else str(path.absolute())
+    if discover:
+        changes["servers.discover"] = True
     addresses = Address.parse(listen), Address.parse(admin)
 
     def read() -> DispatcherConfig:
@@ -138,6 +143,7 @@ def worker(
                 rate=rates[place % len(rates)],
                 discipline=discipline,
                 ack_delay=parse_value(ack_delay),
+                speedup=speedup,
                 max_jobs=max_jobs,
                 max_job_seconds=max_job_seconds,
             )
@@ -151,9 +157,7 @@ def worker(
             )
             for step in range(count)
         ]
-    config = WorkerConfig(
-        servers=servers, work=work.value, speedup=speedup, seed=seed, token=read_token(token_file)
-    )
+    config = WorkerConfig(servers=servers, work=work.value, seed=seed, token=read_token(token_file))
     run_until_stopped(
         host(config), lambda got: _announce(as_json, workers=[address.url for address in got])
     )

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from balancer.dispatcher.replay import replay
 from balancer.errors import InputError, RunError
+from balancer.headers import CONTROL_PATH
 from balancer.network import Address
 from balancer.policies.registry import PolicyChoice
 from balancer.simulator.tally import Tally
@@ -12,7 +13,8 @@ from lagwise.experiments.live import LiveRun, run_load
 from lagwise.experiments.results import Results, Row, compare_policies, compare_runs
 from lagwise.experiments.simulation import run_policy, simulate
 from lagwise.experiments.theory import theory
-from lagwise.processes.stack import check_size, running_stack
+from lagwise.processes.remote import call
+from lagwise.processes.stack import check_size, remote_servers, running_stack
 from lagwise.progress import Progress
 from lagwise.study import Span, Study
 from loadgen.driver import Target
@@ -27,6 +29,8 @@ class Plan:
     live: Span
     speedup: float
     work: Work
+    locust_workers: int | None
+    token: str | None = field(repr=False)
 
 
 @dataclass
@@ -48,14 +52,14 @@ class Comparison:
 
 
 def check_comparable(study: Study, work: Work) -> None:
-    if any(server.url for server in study.scenario.servers):
-        raise InputError(f"{study.origin}: servers.url: compare starts its own workers; remove url")
     if study.scenario.proxy.tls_cert:
         raise InputError(f"{study.origin}: proxy.tls_cert: compare runs without TLS; remove it")
     check_size(study, work)
 
 
 def compare(study: Study, plan: Plan, scratch: Path, progress: Progress) -> Comparison:
+    for address in remote_servers(study).values():  # fails now, rather than after the simulation
+        call(address, "GET", CONTROL_PATH, None, plan.token)
     with progress.stage("theory", 1):
         predicted = theory(study)
     results = simulate(study, plan.simulated, progress)
@@ -100,7 +104,7 @@ def _run_pair(
     paired = run_policy(study, policy, plan.live, "paired", progress)
     patience = 30 + 5 * paired[1].histogram.most / plan.speedup
     with running_stack(
-        study, policy, ANY_PORT, ANY_PORT, plan.speedup, plan.work, journal
+        study, policy, ANY_PORT, ANY_PORT, plan.speedup, plan.work, journal, plan.token, borrow=True
     ) as stack:
         live = run_load(
             study,
@@ -109,6 +113,7 @@ def _run_pair(
             plan.live,
             plan.speedup,
             patience,
+            plan.locust_workers,
             progress,
             on_start=lambda: stack.preload(study.workload.initial_sizes(study.seed)),
             on_done=stack.check,

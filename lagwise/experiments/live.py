@@ -14,9 +14,11 @@ from balancer.headers import SIZE_HEADER
 from balancer.network import Address, allow_many_sockets
 from balancer.simulator.tally import Tally
 from lagwise.experiments.results import Row, measured_row
+from lagwise.processes.locust_driver import drive_with_locust
 from lagwise.progress import Progress
 from lagwise.study import Span, Study
-from loadgen.driver import Outcome, Target, drive
+from loadgen.driver import Target, drive
+from loadgen.outcome import Outcome
 
 MOST_JOBS = 1_000_000
 USUAL_SECONDS = 16  # of counted jobs, for each policy
@@ -62,10 +64,12 @@ def run_load(
     span: Span,
     speedup: float,
     patience: float,
+    locust_workers: int | None,
     progress: Progress,
     on_start: Callable[[], None] = lambda: None,
     on_done: Callable[[], None] = lambda: None,
 ) -> LiveRun:
+    """`locust_workers` is None for the built-in driver."""
     stream = study.workload.stream(study.seed)
     jobs = [stream.next() for _ in range(span.total)]
     allow_many_sockets()
@@ -78,8 +82,13 @@ def run_load(
                 advance(1)
                 on_done()
 
-            on_start()
-            outcomes = uvloop.run(drive(jobs, target, speedup, patience, done))
+            if locust_workers is None:
+                on_start()
+                outcomes = uvloop.run(drive(jobs, target, speedup, patience, done))
+            else:
+                outcomes = drive_with_locust(
+                    jobs, target, speedup, patience, locust_workers, on_start, done
+                )
     finally:
         gc.unfreeze()
     return _summarise(study, policy, span, speedup, outcomes)
@@ -88,11 +97,10 @@ def run_load(
 def _summarise(
     study: Study, policy: str, span: Span, speedup: float, outcomes: list[Outcome]
 ) -> LiveRun:
-    # Workers that we start are named by their numbers, and others by their addresses.
-    numbers = {
-        str(Address.from_url(server.url) if server.url else number): number
-        for number, server in enumerate(study.scenario.pool)
-    }
+    # Workers that we set up are named by their numbers, and others by their addresses.
+    pool = list(enumerate(study.scenario.pool))
+    numbers = {str(number): number for number, _ in pool}
+    numbers |= {str(Address.from_url(server.url)): number for number, server in pool if server.url}
     tally = Tally(study.system.rates, study.system.fees, span.warmup, span.jobs)
     counted = outcomes[span.warmup :]
     answered = [(outcome, outcome.response) for outcome in counted if outcome.response is not None]

@@ -1,21 +1,20 @@
 """A study's workers and dispatcher, as child processes."""
 
-import json
+import socket
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
-from http.client import HTTPConnection
 from pathlib import Path
 
-from balancer.access import credentials
 from balancer.errors import InputError, RunError
 from balancer.headers import BACKLOG_PATH, SIZE_HEADER, VALUE_HEADER
-from balancer.network import Address
+from balancer.network import Address, addresses_of
 from balancer.policies.registry import PolicyChoice
 from balancer.scenario.distributions import NO_DELAY
 from balancer.scenario.serving import YEAR
 from lagwise.dispatching import dispatcher_config
 from lagwise.processes.parent import Child
+from lagwise.processes.remote import borrowed, call
 from lagwise.study import Study
 from workers.host import Hosted, WorkerConfig
 from workers.server import Settings, Work
@@ -44,14 +43,28 @@ class Stack:
     def preload(self, sizes: dict[int, list[float]]) -> None:
         for server, backlog in sizes.items():
             address = Address.from_url(self.urls[server])
+            call(address, "POST", BACKLOG_PATH, {"sizes": backlog}, self.token)
+
+
+def remote_servers(study: Study) -> dict[int, Address]:
+    """The servers that have a url, by number. A name is looked up once, and must fit its count."""
+    addresses: dict[int, Address] = {}
+    first = 0
+    for group in study.scenario.servers:
+        found = [] if group.url is None else [Address.from_url(group.url)]
+        if group.discover:
             try:
-                with closing(HTTPConnection(address.host, address.port, timeout=10)) as worker:
-                    body = json.dumps({"sizes": backlog})
-                    worker.request("POST", BACKLOG_PATH, body, credentials(self.token))
-                    if (status := worker.getresponse().status) != 200:
-                        raise OSError(f"status {status}")
-            except OSError as error:
-                raise RunError(f"{address.url} did not take its initial jobs: {error}") from None
+                found = addresses_of(found[0])
+            except socket.gaierror as error:
+                raise RunError(f"{group.url}: cannot be looked up ({error.strerror})") from None
+            if len(found) != group.count:
+                raise InputError(
+                    f"{study.origin}: servers: {group.url} has {len(found)} addresses, "
+                    f"not {group.count}; set count = {len(found)}"
+                )
+        addresses |= dict(enumerate(found, first))
+        first += group.count
+    return addresses
 
 
 def check_size(study: Study, work: Work) -> None:
@@ -72,34 +85,42 @@ def running_stack(
     speedup: float,
     work: Work,
     journal: Path | None,
-    token: str | None = None,
+    token: str | None,
+    borrow: bool = False,
 ) -> Iterator[Stack]:
+    """With `borrow`, workers that already run get the scenario's settings meanwhile."""
     check_size(study, work)
     scenario = study.scenario
     # A reference policy gets the freshest news there is: acks that nobody holds back.
     delay = NO_DELAY if study.router(policy).estimate == "perfect" else scenario.feedback.delay
-    hosted = [
-        Hosted(
-            address=Address("127.0.0.1", 0),
-            settings=Settings(rate=server.rate, discipline=server.discipline, ack_delay=delay),
+    wanted = [
+        Settings(
+            rate=server.rate,
+            discipline=server.discipline,
+            ack_delay=delay,
+            speedup=speedup,
             name=str(number),
         )
         for number, server in enumerate(scenario.pool)
-        if server.url is None
+    ]
+    remote = remote_servers(study)
+    hosted = [
+        Hosted(address=Address("127.0.0.1", 0), settings=each)
+        for number, each in enumerate(wanted)
+        if number not in remote
     ]
     # Waiting takes no CPU, so timed servers share a process. Burning ones need one each.
     groups = [[server] for server in hosted] if work == "cpu" or not hosted else [hosted]
 
     with ExitStack() as running:
+        for number, address in remote.items() if borrow else ():
+            running.enter_context(borrowed(address, wanted[number], token))
         children = []
         for group in groups:
-            config = WorkerConfig(
-                servers=group, work=work, speedup=speedup, seed=study.seed, token=token
-            )
+            config = WorkerConfig(servers=group, work=work, seed=study.seed, token=token)
             children.append(running.enter_context(closing(Child("worker", config))))
-        started = iter([address.url for child in children for address in child.addresses()])
-        urls = [server.url or next(started) for server in scenario.pool]
-        backends = [Address.from_url(url) for url in urls]
+        started = iter([address for child in children for address in child.addresses()])
+        backends = [remote.get(number) or next(started) for number in range(len(wanted))]
         settings = dispatcher_config(
             study, policy, backends, listen, admin, speedup, journal, token
         )
@@ -107,4 +128,4 @@ def running_stack(
         settings.proxy = settings.proxy.model_copy(update=EXPERIMENT | stated)
         dispatcher = running.enter_context(closing(Child("dispatcher", settings)))
         proxy, admin = dispatcher.addresses()
-        yield Stack(proxy, admin, urls, [*children, dispatcher], token)
+        yield Stack(proxy, admin, [each.url for each in backends], [*children, dispatcher], token)

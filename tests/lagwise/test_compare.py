@@ -8,7 +8,7 @@ import pytest
 
 from lagwise.experiments.live import busy_warnings
 from lagwise.experiments.results import Row
-from tests.support.processes import ROOT, lagwise, lagwise_json, refusal
+from tests.support.processes import ROOT, fetch, lagwise, lagwise_json, refusal
 
 AZURE = ROOT.parent / "shared/traces/AzureLLMInferenceTrace_conv.csv"
 POLICIES = ["rr", "jsq-ed", "mine:Mine"]
@@ -123,3 +123,24 @@ def test_a_real_trace(tmp_path):
 def test_a_busy_machine_is_warned_of(overhead, lateness, warned):
     row = Row("rr", "live", mean_response=1, mean_overhead=overhead, p99_lateness=lateness)
     assert bool(busy_warnings(row, 1)) == warned
+
+
+def test_a_running_worker_gets_the_scenarios_settings_and_then_its_own(start, tmp_path):
+    secret = {"LAGWISE_TOKEN": "s3cret"}
+    (url,) = start("worker", "--listen", ":0", "--rate", 7, env=secret).workers
+    (tmp_path / "s.toml").write_text(
+        f"policy = 'rr'\nservers = [{{rate = 2, url = '{url}'}}, {{rate = 2}}]\n"
+        "workload = {rate = 0.2, size = 1}"
+    )
+    assert "refused our token" in lagwise("compare", "s.toml", cwd=tmp_path).stderr
+    options = ("--jobs", 6, "--warmup", 0, "--sim-jobs", 9, "--out", "out")
+    lagwise_json("compare", "s.toml", *options, cwd=tmp_path, env=secret)
+    with (tmp_path / "out/jobs.csv").open() as file:
+        first = next(csv.DictReader(file))
+    assert first["live_server"] == "0"
+    assert float(first["live_response"]) - float(first["overhead"]) == pytest.approx(1 / 2)
+    status = fetch(f"{url}/_lagwise/control", headers={"Authorization": "Bearer s3cret"})[2]
+    assert (
+        json.loads(status).items()
+        >= {"rate": 7, "speedup": 1, "name": None, "completed": 3}.items()
+    )

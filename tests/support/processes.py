@@ -96,6 +96,15 @@ def fetch(url, method="GET", body=None, headers=None):
         connection.close()
 
 
+def page(url):
+    """The text at a URL; empty unless it answers 200."""
+    with contextlib.suppress(OSError):
+        status, _, body = fetch(url)
+        if status == 200:
+            return body.decode()
+    return ""
+
+
 def metric(admin, name, **labels):
     """The sum of a metric's samples that have these labels."""
     families = text_string_to_metric_families(fetch(f"{admin}/metrics")[2].decode())

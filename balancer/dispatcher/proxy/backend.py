@@ -36,6 +36,9 @@ class Backend:
 
         self.responses: dict[int, int] = {}  # by status
         self.failures = 0
+        self.response_seconds = 0.0
+        self.busy_seconds = 0.0  # with a request in flight, up to the last time that none was
+        self.busy_since = 0.0
 
     def job(self) -> bytes:
         """How a worker's acks will name the job that was just assigned."""

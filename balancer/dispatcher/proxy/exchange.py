@@ -229,6 +229,7 @@ class Exchange:
             head_only = self.request.method == b"HEAD"
             response.add(own_response(status, cause, fields + response.connection(), head_only))
         else:
+            response.broken = True
             response.keep_alive = False  # a body that stops short of its framing shows the break
             if response.ends_at_close:
                 self.client.reset()

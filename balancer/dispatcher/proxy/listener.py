@@ -17,10 +17,10 @@ DRAIN_POLL: Final = 0.02
 
 
 class Listener:
-    def __init__(self, dispatcher: Dispatcher, options: Options) -> None:
+    def __init__(self, dispatcher: Dispatcher, options: Options, counters: Counters) -> None:
         self.dispatcher = dispatcher
         self.options = options
-        self.counters = Counters()
+        self.counters = counters
         self.budget = RetryBudget()
         self.clients: set[Client] = set()
         self.draining = False

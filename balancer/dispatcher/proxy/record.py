@@ -13,7 +13,10 @@ def record(exchange: "Exchange", status: int, seconds: float) -> None:
     counts = listener.counters.own_responses if backend is None else backend.responses
     counts[status] = counts.get(status, 0) + 1
     if backend is not None:
-        listener.counters.time_response(seconds)
+        listener.counters.responses.add(seconds)
+        backend.response_seconds += seconds
+    if status >= 500 or exchange.response.broken:
+        listener.counters.errors += 1
     access_log = listener.options.access_log
     if access_log is not None and not access_log.write(_line(exchange, status, seconds)):
         listener.counters.lost_log_lines += 1

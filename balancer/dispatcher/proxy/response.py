@@ -19,6 +19,7 @@ class Response:
         self.keep_alive = request.keep_alive
         self.begun = False  # by an interim response too
         self.status = 0  # of the final one
+        self.broken = False
         self.chunked = False
         self.ends_at_close = False
         self.body_bytes = 0

@@ -88,7 +88,7 @@ def test_a_web_page_cannot_drive_the_api(origin, serve, headers):
     assert proxy.backends("state") == ["up"]
 
 
-def test_with_a_token_only_metrics_are_open(origin, serve):
+def test_the_api_needs_the_token_and_metrics_do_not(origin, serve):
     backend = origin()
     proxy = serve(backend, token="s3cret", health={"path": "/", "interval": 0.02})
     for given in ("", "Bearer", "Bearer s3cre", "Basic s3cret", "Bearer s3cr\xe9t"):

@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import shutil
 import socket
 import ssl
 import subprocess
@@ -16,6 +15,7 @@ from aiohttp import web
 
 from balancer.errors import InputError
 from tests.support.processes import wait_until
+from tests.support.programs import program
 from tests.support.wire import request, response
 
 
@@ -112,7 +112,6 @@ def test_websocket_messages_of_any_size(serve):
     assert asyncio.run(talk()).settles()
 
 
-@pytest.mark.skipif(not shutil.which("curl"), reason="needs curl")
 @pytest.mark.parametrize("options", [[], ["--http2"], ["-H", "Transfer-Encoding: chunked"], ["-0"]])
 def test_curl_uploads_to_a_uvicorn_app(serve, running, options):
     async def app(scope, receive, send):
@@ -130,8 +129,28 @@ def test_curl_uploads_to_a_uvicorn_app(serve, running, options):
     thread.start()
     try:
         wait_until(lambda: server.started)
-        command = ["curl", "-fsS", "--noproxy", "*", *options, "--data-binary", "@-", proxy.url]
+        command = [
+            program("curl"),
+            "-fsS",
+            "--noproxy",
+            "*",
+            *options,
+            "--data-binary",
+            "@-",
+            proxy.url,
+        ]
         assert subprocess.check_output(command, input=bytes(3_000_000), timeout=30) == b"3000000"
     finally:
         server.should_exit = True
         thread.join()
+
+
+def test_a_discovered_https_backend_is_verified_by_its_name(origin, serve, authority, tmp_path):
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    port = origin(tls=server_tls(authority, "localhost")).port
+    proxy = serve(
+        f"https://localhost:{port}",
+        servers__discover=True,
+        proxy__backend_ca=str(tmp_path / "ca.pem"),
+    )
+    assert (proxy.backends("url"), proxy.ask().status) == ([f"https://127.0.0.1:{port}"], 200)

@@ -1,0 +1,109 @@
+// Polls the dispatcher's totals, and shows their rates. All text goes in through textContent.
+const EVERY = 1000;
+const WINDOW = 5; // polls that a rate is taken over
+const SPAN = 120; // seconds in a chart
+let polls = [];
+let points = [];
+
+const show = (id, text) => (document.getElementById(id).textContent = text);
+const number = (value) => (value == null ? "–" : Number(value.toPrecision(3)).toLocaleString("en"));
+
+function duration(seconds) {
+  if (seconds == null) return "–";
+  return seconds < 1 ? `${number(seconds * 1000)} ms` : `${number(seconds)} s`;
+}
+
+function add(parent, tag, text = "", attributes = {}) {
+  const element = document.createElementNS(parent.namespaceURI, tag);
+  element.textContent = text;
+  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
+  return parent.appendChild(element);
+}
+
+function rates(before, after, seconds) {
+  const requests = before ? after.requests - before.requests : -1;
+  if (requests < 0 || seconds <= 0) return {};
+  const latency = requests ? (after.response_seconds - before.response_seconds) / requests : null;
+  return { throughput: requests / seconds, latency };
+}
+
+function drawChart(key, format, reference) {
+  const svg = document.getElementById(`${key}-chart`);
+  const most = Math.max(reference ?? 0, ...points.map((point) => point[key] ?? 0)) || 1;
+  const step = 10 ** Math.floor(Math.log10(most));
+  const top = Math.ceil(most / step) * step;
+  const x = (time) => 455 - ((points.at(-1).time - time) / SPAN) * 400;
+  const y = (value) => 110 - (value / top) * 100;
+  const rule = (value, kind = "") =>
+    add(svg, "line", "", { x1: 55, x2: 455, y1: y(value), y2: y(value), class: kind });
+  svg.replaceChildren();
+  for (const value of [0, top / 2, top]) {
+    rule(value);
+    add(svg, "text", format(value), { x: 50, y: y(value) + 4, "text-anchor": "end" });
+  }
+  if (reference) rule(reference, "reference");
+  add(svg, "text", `${SPAN} s ago`, { x: 55, y: 126 });
+  add(svg, "text", "now", { x: 455, y: 126, "text-anchor": "end" });
+  const moves = points.map((point, place) => {
+    if (point[key] == null) return "";
+    return `${points[place - 1]?.[key] == null ? "M" : "L"}${x(point.time)},${y(point[key])}`;
+  });
+  add(svg, "path", "", { d: moves.join("") });
+}
+
+function drawBackends(first, last) {
+  const body = document.getElementById("backends");
+  const earlier = new Map(first.backends.map((backend) => [backend.name, backend]));
+  const queues = last.backends.flatMap((b) => [b.estimated_queue_length, b.reported_queue_length]);
+  const longest = Math.max(5, ...queues);
+  body.replaceChildren();
+  for (const backend of last.backends) {
+    const row = add(body, "tr");
+    add(row, "td", backend.name);
+    const silent = last.uses_acks && !backend.feedback_up;
+    add(row, "td", backend.state + (silent ? ", no acks" : ""), { class: backend.state });
+    const bars = add(row, "td");
+    for (const kind of ["estimated", "reported"]) {
+      const jobs = backend[`${kind}_queue_length`];
+      const bar = add(bars, "div", "", { class: kind });
+      add(bar, "i").style.width = `${(jobs / longest) * 80}%`;
+      add(bar, "span", kind === "estimated" ? jobs.toFixed(1) : jobs);
+    }
+    const { throughput, latency } = rates(earlier.get(backend.name), backend, last.time - first.time);
+    const cells = [duration(backend.report_age), duration(backend.ack_delay), backend.in_flight];
+    for (const text of [...cells, number(throughput), duration(latency)]) add(row, "td", text);
+  }
+}
+
+function draw(last) {
+  const restarted = polls.length && last.requests < polls.at(-1).requests;
+  polls = [...(restarted ? [] : polls.slice(-WINDOW)), last];
+  const first = polls[0];
+  const now = rates(first, last, last.time - first.time);
+  const recent = points.filter(({ time }) => time < last.time && time > last.time - SPAN);
+  points = [...recent, { time: last.time, ...now }];
+
+  const serving = last.backends.filter(({ state }) => state === "up" || state === "warming");
+  const theory = last.theory;
+  show("policy", last.policy);
+  show("serving", `${serving.length} of ${last.backends.length} backends serving`);
+  show("throughput", number(now.throughput));
+  show("errors", `· ${last.errors.toLocaleString("en")} errors in all`);
+  show("latency", duration(now.latency));
+  const atLeast = theory?.kind === "bound" ? "≥ " : "";
+  show("theory", theory ? `· theory, dashed: ${atLeast}${duration(theory.mean_response)}` : "");
+  drawChart("throughput", number);
+  drawChart("latency", duration, theory?.mean_response);
+  drawBackends(first, last);
+}
+
+async function poll() {
+  const status = await fetch("status", { signal: AbortSignal.timeout(5 * EVERY) })
+    .then((response) => response.json())
+    .catch(() => null);
+  setTimeout(poll, EVERY);
+  document.getElementById("offline").hidden = status !== null;
+  if (status) draw(status);
+}
+
+poll();

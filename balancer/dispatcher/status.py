@@ -1,0 +1,49 @@
+"""The dispatcher's state as plain data, for the metrics, the status page and the API."""
+
+import time
+from dataclasses import dataclass
+
+from balancer.dispatcher.dispatcher import Dispatcher
+from balancer.dispatcher.proxy.backend import Backend
+
+
+@dataclass(frozen=True)
+class BackendStatus:
+    """Times are real seconds. Totals count from when the backend joined."""
+
+    name: str
+    url: str
+    state: str
+    rate: float
+    in_flight: int
+    estimated_queue_length: float
+    reported_queue_length: int
+    report_age: float
+    feedback_up: bool
+    ack_delay: float | None
+    requests: int
+    failures: int
+    response_seconds: float
+    busy_seconds: float
+
+
+def status_of(backend: Backend, dispatcher: Dispatcher) -> BackendStatus:
+    estimate = dispatcher.router.estimates[backend.server]
+    now, real_now = dispatcher.now(), time.monotonic()
+    return BackendStatus(
+        name=str(backend.address),
+        url=backend.url,
+        state=backend.state(real_now),
+        rate=backend.rate,
+        in_flight=backend.in_flight,
+        estimated_queue_length=estimate.queue_length(now),
+        reported_queue_length=estimate.reported_length,
+        report_age=(now - estimate.reported_at) / dispatcher.speedup,
+        feedback_up=backend.linked,
+        ack_delay=backend.ack_delay,
+        requests=sum(backend.responses.values()),
+        failures=backend.failures,
+        response_seconds=backend.response_seconds,
+        busy_seconds=backend.busy_seconds
+        + (real_now - backend.busy_since) * bool(backend.in_flight),
+    )

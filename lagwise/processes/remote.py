@@ -1,0 +1,50 @@
+"""Workers that already run, perhaps on other hosts, through their control paths."""
+
+import json
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from http.client import HTTPConnection, HTTPException, HTTPSConnection
+from typing import Any
+
+from balancer.access import VARIABLE, credentials
+from balancer.errors import RunError
+from balancer.headers import CONTROL_PATH
+from balancer.network import Address
+from workers.server import Settings
+
+EMPTY_WITHIN = 10.0
+
+
+def call(address: Address, method: str, path: str, body: object, token: str | None) -> Any:
+    kind = HTTPSConnection if address.secure else HTTPConnection
+    try:
+        with closing(kind(address.host, address.port, timeout=10)) as worker:
+            worker.request(method, path, json.dumps(body), credentials(token))
+            response = worker.getresponse()
+            text = response.read(65536).decode(errors="replace")
+    except (OSError, HTTPException) as error:
+        raise RunError(f"{address.url}: cannot be reached ({error}); is its worker up?") from None
+    if response.status == 401:
+        raise RunError(f"{address.url}: refused our token; set {VARIABLE}, or give --token-file")
+    with suppress(ValueError):
+        if response.status == 200 and "queue_length" in (status := json.loads(text)):
+            return status
+    raise RunError(f"{address.url}: not a worker's answer: {response.status} {text[:80]}")
+
+
+@contextmanager
+def borrowed(address: Address, settings: Settings, token: str | None) -> Iterator[None]:
+    """Gives an idle worker `settings` for a while, and then its own again."""
+    deadline = time.monotonic() + EMPTY_WITHIN
+    while (before := call(address, "GET", CONTROL_PATH, None, token))["queue_length"]:
+        if time.monotonic() > deadline:
+            raise RunError(f"{address.url}: is busy with other jobs; stop their load first")
+        time.sleep(0.1)
+    changes = settings.model_dump(mode="json", include=settings.model_fields_set)
+    try:
+        call(address, "PATCH", CONTROL_PATH, changes, token)
+        yield
+    finally:
+        with suppress(RunError):  # a worker that is gone has nothing to restore
+            call(address, "PATCH", CONTROL_PATH, {key: before[key] for key in changes}, token)

@@ -1,0 +1,121 @@
+"""The master's side: deals the job stream out, and takes the outcomes in."""
+
+import csv
+import logging
+import time
+from collections import defaultdict
+from itertools import count
+from pathlib import Path
+from typing import Any, TextIO
+
+import gevent
+from locust.runners import STATE_MISSING, MasterRunner
+
+from balancer.errors import InputError
+from balancer.model.job import Job
+from loadgen.locust.options import read_workload
+from loadgen.outcome import COLUMNS, Outcome
+
+JOBS_MESSAGE = "lagwise_jobs"
+OUTCOMES_MESSAGE = "lagwise_outcomes"
+LEAD = 1.0  # real seconds for a job to reach its sender
+BEAT = 0.25
+LOST_AFTER = 10.0  # beyond the request's own timeout
+log = logging.getLogger("lagwise")
+
+
+class Dealer:
+    """One test run. `senders` are the names of the open-loop user classes."""
+
+    def __init__(self, environment: Any, senders: set[str]) -> None:
+        self._runner = environment.runner
+        self._options = environment.parsed_options
+        self._senders = senders
+        self._scenario, self._workload = read_workload(self._options)
+        self._file = _create(self._options.raw_times)
+        self._dealt: dict[int, Job] = {}  # and not yet heard of, oldest first
+        self._dealing: gevent.Greenlet[[], None] | None = None
+        self._answered = self._failed = 0
+        self._total_response = 0.0
+
+    def start(self) -> None:
+        if self._dealing is None and self._takers():
+            self._dealing = gevent.spawn(self._deal)
+
+    def take(self, rows: list[list[Any]]) -> None:
+        for row in rows:
+            self._dealt.pop(row[0], None)
+            response = row[COLUMNS.index("response")]
+            self._failed += response is None
+            self._answered += response is not None
+            self._total_response += response or 0.0
+        if self._file is not None:
+            writer = csv.writer(self._file, lineterminator="\n")
+            writer.writerows(rows if self._file.tell() else [COLUMNS, *rows])
+            self._file.flush()
+
+    def close(self) -> None:
+        if self._dealing is not None:
+            self._dealing.kill()
+        if self._file is not None:
+            self._file.close()
+            self._file = None
+        mean = self._total_response / self._answered if self._answered else float("nan")
+        log.info(
+            "%d jobs answered and %d failed; mean response %.6g s",
+            self._answered,
+            self._failed,
+            mean,
+        )
+
+    def _takers(self) -> list[str | None]:
+        """The processes that have open-loop users just now."""
+        runner = self._runner
+        counts: dict[str | None, dict[str, int]] = {None: runner.user_classes_count}
+        if isinstance(runner, MasterRunner):
+            present = [each for each in runner.clients.values() if each.state != STATE_MISSING]
+            counts = {worker.id: worker.user_classes_count for worker in present}
+        return [key for key, users in counts.items() if any(map(users.get, self._senders))]
+
+    def _deal(self) -> None:
+        options, recording = self._options, self._workload.recording
+        most = options.jobs if options.jobs > 0 else float("inf")
+        left = min(most, len(recording.times)) if recording else most
+        stream = self._workload.stream(options.seed)
+        plan = {"mode": self._scenario.dispatcher.mode, "run": time.time()}
+        start, job = time.monotonic() + LEAD, stream.next()
+        while left or self._dealt:
+            now, takers = time.monotonic() - start, self._takers()
+            hands: dict[str | None, list[list[object]]] = defaultdict(list)
+            while left and job.arrival <= (now + LEAD) * options.speedup:
+                self._dealt[job.index] = job
+                if takers:
+                    hand = hands[takers[job.index % len(takers)]]
+                    hand.append([job.index, job.arrival, job.size, job.value])
+                left -= 1
+                job = stream.next() if left else job
+            for taker, hand in hands.items():
+                message = {**plan, "now": time.monotonic() - start, "jobs": hand}
+                self._runner.send_message(JOBS_MESSAGE, message, taker)
+            if now >= 0:
+                self._write_off((now - options.request_timeout - LOST_AFTER) * options.speedup)
+            gevent.sleep(BEAT if now >= 0 else min(BEAT, -now))
+        gevent.spawn(self._runner.quit if options.headless else self._runner.stop)
+
+    def _write_off(self, before: float) -> None:
+        lost = [job for job in self._dealt.values() if job.arrival < before]
+        self.take([Outcome(job, error="lost with its Locust worker").row() for job in lost])
+
+
+def _create(name: str) -> TextIO | None:
+    """A second run from the web form gets a numbered file, and never overwrites the first."""
+    if not name:
+        return None
+    first = Path(name)
+    names = (first.with_stem(f"{first.stem}-{n}") if n > 1 else first for n in count(1))
+    path = next(path for path in names if not path.exists())
+    log.info("raw times go to %s", path)
+    try:
+        return path.open("x", encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be created ({error.strerror})") from None

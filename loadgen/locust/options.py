@@ -1,0 +1,45 @@
+"""The options that Lagwise adds to Locust's command line and web form."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+from balancer.errors import InputError
+from balancer.scenario.reader import check, parse_settings, read_document
+from balancer.scenario.schema import Scenario
+from loadgen.workload import Workload
+
+
+def add_options(parser: Any) -> None:
+    def add(name: str, kind: type, default: object, text: str, **others: Any) -> None:
+        variable = f"LAGWISE_{name.upper().replace('-', '_')}"
+        parser.add_argument(
+            f"--{name}", type=kind, default=default, help=text, env_var=variable, **others
+        )
+
+    hidden = {"include_in_web_ui": False}
+    add("scenario", str, "", "The Lagwise scenario whose jobs are sent", **hidden)
+    add("set", str, [], "Change the scenario, as in workload.size=2", action="append", **hidden)
+    add("raw-times", str, "", "A new CSV file for every job's exact times", **hidden)
+    add("load", float, 0.0, "In place of the scenario's traffic; 0 keeps that")
+    add("jobs", int, 0, "End after so many jobs; 0 for no end")
+    add("seed", int, 1, "Fixes the jobs")
+    add("speedup", float, 1.0, "Scenario seconds in one real second")
+    add("request-timeout", float, 60.0, "Seconds for one request")
+    add("think-time", float, 1.0, "Closed loop only: mean seconds between a user's requests")
+
+
+def read_workload(options: Namespace) -> tuple[Scenario, Workload]:
+    if not options.scenario:
+        raise InputError("no scenario; give --scenario FILE")
+    for name in ("speedup", "request_timeout"):
+        if not 0 < getattr(options, name) < sys.float_info.max:
+            raise InputError(f"--{name.replace('_', '-')} must be positive")
+    path, settings = Path(options.scenario), parse_settings(options.set)
+    if options.load:
+        settings["workload.load"] = options.load
+    scenario = check(read_document(path), settings, str(path))
+    workload = Workload(scenario, path.parent)
+    workload.require_traffic(str(path))
+    return scenario, workload

@@ -1,0 +1,70 @@
+"""Ties the dealer and the sender to Locust's events."""
+
+import logging
+import sys
+from typing import Any
+
+import gevent
+from locust.runners import MasterRunner, WorkerRunner
+
+from balancer.errors import InputError
+from balancer.network import allow_many_sockets
+from loadgen.locust.dealer import JOBS_MESSAGE, OUTCOMES_MESSAGE, Dealer
+from loadgen.locust.options import read_workload
+from loadgen.locust.sender import Sender
+
+log = logging.getLogger("lagwise")
+
+
+class Session:
+    """One Locust process. On its own, without master and workers, it plays both parts."""
+
+    def __init__(self, environment: Any, open_loop: type) -> None:
+        self.sender = Sender(environment)
+        self._environment = environment
+        self._open_loop = open_loop
+        self._dealer: Dealer | None = None
+        self._stopping: Dealer | None = None
+        runner, events = environment.runner, environment.events
+        if not isinstance(runner, MasterRunner):
+            allow_many_sockets()
+            runner.register_message(JOBS_MESSAGE, lambda msg, **_: self.sender.receive(msg.data))
+            events.test_stopping.add_listener(lambda **_: self.sender.stop())
+        if not isinstance(runner, WorkerRunner):
+            try:
+                read_workload(environment.parsed_options)
+            except InputError as error:
+                print(f"error: {error}", file=sys.stderr)
+                sys.exit(2)
+            runner.register_message(OUTCOMES_MESSAGE, self._take)
+            events.test_start.add_listener(self._begin)
+            events.spawning_complete.add_listener(self._deal)
+            events.test_stopping.add_listener(self._note_stop)
+            events.test_stop.add_listener(self._end)
+
+    def _begin(self, **_: object) -> None:
+        environment = self._environment
+        kinds = [kind for kind in environment.user_classes if issubclass(kind, self._open_loop)]
+        try:
+            self._dealer = Dealer(environment, {kind.__name__ for kind in kinds})
+        except InputError as error:
+            log.error("%s", error)
+            environment.process_exit_code = 2
+            runner = environment.runner
+            gevent.spawn(runner.quit if environment.parsed_options.headless else runner.stop)
+
+    def _deal(self, **_: object) -> None:
+        if self._dealer is not None:
+            self._dealer.start()
+
+    def _take(self, msg: Any, **_: object) -> None:
+        if self._dealer is not None:
+            self._dealer.take(msg.data["rows"])
+
+    def _note_stop(self, **_: object) -> None:
+        self._stopping = self._dealer  # the next run can begin before this one's end is told
+
+    def _end(self, **_: object) -> None:
+        if self._stopping is not None:
+            self._stopping.close()
+            self._stopping = None

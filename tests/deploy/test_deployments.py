@@ -1,0 +1,167 @@
+"""No container engine is used. Each file is validated, and then its very commands and config
+files are run as processes, each on a host of its own.
+"""
+
+import configparser
+import json
+import re
+import shlex
+import shutil
+import signal
+from importlib.metadata import version
+
+import pytest
+import yaml
+
+from tests.support.processes import LAGWISE, ROOT, fetch, metric, page, wait_until
+from tests.support.programs import run
+from tests.support.prometheus import query
+
+DEPLOY = ROOT / "deploy"
+DOCKERFILE = (DEPLOY / "Dockerfile").read_text()
+ENTRYPOINT = json.loads(re.findall(r"^ENTRYPOINT (.*)", DOCKERFILE, re.M)[0])
+IMAGE = f"lagwise:{version('lagwise')}"
+TOKEN = {"LAGWISE_TOKEN": "for-this-test"}
+
+
+@pytest.fixture
+def manifests(tmp_path):
+    shutil.copytree(DEPLOY, tmp_path / "deploy")
+    (tmp_path / "deploy/.env").write_text("LAGWISE_TOKEN=for-this-test\n")
+    (tmp_path / "all.yaml").write_text(run("kubectl", "kustomize", tmp_path / "deploy"))
+    return tmp_path / "all.yaml"
+
+
+def every_worker_serves(admin):
+    def backends():
+        return json.loads(page(f"{admin}/status") or '{"backends": []}')["backends"]
+
+    wait_until(lambda: sum(b["requests"] > 5 and b["feedback_up"] for b in backends()) == 3, 90)
+    assert metric(admin, "lagwise_errors_total") == 0
+
+
+def test_the_dockerfile_is_sound_and_not_root():
+    run("hadolint", DEPLOY / "Dockerfile")
+    assert int(re.findall(r"^USER (\d+)", DOCKERFILE, re.M)[-1]) > 0
+    assert "compare" in run(*ENTRYPOINT, *json.loads(re.findall(r"^CMD (.*)", DOCKERFILE, re.M)[0]))
+
+
+def test_the_compose_file_fits_its_schema():
+    run("check-jsonschema", "--builtin-schema", "vendor.compose-spec", DEPLOY / "compose.yaml")
+
+
+def test_the_manifests_fit_their_schemas(manifests):
+    documents = len(list(yaml.safe_load_all(manifests.read_text())))
+    assert (
+        run("kubernetes-validate", "--strict", manifests).count("passed for resource") == documents
+    )
+
+
+def test_the_units_are_sound(tmp_path):
+    for unit in (DEPLOY / "systemd").iterdir():
+        (tmp_path / unit.name).write_text(
+            unit.read_text().replace("/opt/lagwise/bin/lagwise", LAGWISE)
+        )
+        # It only warns of an unknown key, so the warnings are what counts.
+        assert run("sh", "-c", f"systemd-analyze verify ./{unit.name} 2>&1", cwd=tmp_path) == ""
+
+
+def test_the_compose_stack_runs(network, running, tmp_path):
+    services = yaml.safe_load((DEPLOY / "compose.yaml").read_text())["services"]
+    del services["grafana"]
+    hosts = {
+        name: [network.host() for _ in range(service.get("deploy", {}).get("replicas", 1))]
+        for name, service in services.items()
+    }
+    network.set_names(**hosts)
+    for name, service in services.items():
+        if name == "prometheus":
+            command = ["prometheus", f"--storage.tsdb.path={tmp_path / 'data'}"]
+        else:
+            assert service["image"] == IMAGE
+            command = service.get("entrypoint", ENTRYPOINT)
+        for host in hosts[name]:
+            for volume in service.get("volumes", []):
+                source, path, _ = volume.split(":")
+                host.place(DEPLOY / source, path)
+            environment = {key: TOKEN[key] for key in service.get("environment", {})}
+            host.start(*command, *service["command"], env=environment)
+            if check := service.get("healthcheck"):
+                wait_until(lambda: host.start(*check["test"][1:]).wait() == 0, 60)  # noqa: B023
+
+    running(network.host().entered())
+    every_worker_serves(f"http://{hosts['dispatcher'][0].ip}:8081")
+    prometheus = f"http://{hosts['prometheus'][0].ip}:9090"
+    wait_until(lambda: query(prometheus, "sum(up)") == [4], 60)
+
+
+def test_the_kubernetes_pods_run_pass_their_probes_and_stop_gracefully(manifests, network, running):
+    objects = list(yaml.safe_load_all(manifests.read_text()))
+
+    def named(kind, name=None):
+        found = [each for each in objects if each["kind"] == kind]
+        return next(each for each in found if each["metadata"]["name"] == name) if name else found
+
+    pods = [
+        (deployment["spec"]["template"], network.host())
+        for deployment in named("Deployment")
+        for _ in range(deployment["spec"]["replicas"])
+    ]
+    behind = {
+        service["metadata"]["name"]: [
+            host for pod, host in pods if pod["metadata"]["labels"] == service["spec"]["selector"]
+        ]
+        for service in named("Service")
+    }
+    network.set_names(**behind)
+    processes, probes = {}, []
+    for pod, host in pods:
+        (container,) = pod["spec"]["containers"]
+        assert (container["image"], "limits" in container["resources"]) == (IMAGE, True)
+        config = next(each for each in pod["spec"]["volumes"] if "configMap" in each)
+        mount = next(each for each in container["volumeMounts"] if each["name"] == config["name"])
+        (folder := host.etc / mount["mountPath"].removeprefix("/etc/")).mkdir()
+        for name, text in named("ConfigMap", config["configMap"]["name"])["data"].items():
+            (folder / name).write_text(text)
+        secrets = [
+            named("Secret", each["secretRef"]["name"]) for each in container.get("envFrom", [])
+        ]
+        environment = {key: TOKEN[key] for secret in secrets for key in secret["data"]}
+        command = container.get("command", ENTRYPOINT)
+        processes[host] = host.start(*command, *container["args"], env=environment)
+        gets = [value["httpGet"] for key, value in container.items() if key.endswith("Probe")]
+        probes += [f"http://{host.ip}:{get['port']}{get['path']}" for get in gets]
+
+    running(network.host().entered())
+    wait_until(lambda: all(map(page, probes)), 90)
+    web = f"http://{behind['locust'][0].ip}:8089"
+    wait_until(lambda: len(json.loads(page(f"{web}/stats/requests"))["workers"]) == 2, 60)
+    form = {"Content-Type": "application/x-www-form-urlencoded"}
+    assert fetch(f"{web}/swarm", "POST", "user_count=2&spawn_rate=9", form)[0] == 200
+    every_worker_serves(f"http://{behind['dispatcher'][0].ip}:8081")
+    for host in (behind["workers"][0], behind["dispatcher"][0]):
+        processes[host].terminate()
+        assert processes[host].wait(40) == 0
+
+
+def test_the_units_commands_run_and_reload(network, running):
+    def start(role, host):
+        unit = configparser.ConfigParser(interpolation=None)
+        unit.read(DEPLOY / f"systemd/lagwise-{role}.service")
+        host.place(DEPLOY / "scenario.toml", "/etc/lagwise/scenario.toml")
+        (host.etc / unit["Service"]["LoadCredential"].partition(":")[0]).write_text("for-this-test")
+        _, *arguments = shlex.split(unit["Service"]["ExecStart"].replace("%d", "/etc"))
+        return unit["Service"], host.start("lagwise", *arguments)
+
+    dispatcher, worker = network.host(), network.host()
+    network.set_names(workers=[worker])
+    start("worker", worker)
+    unit, process = start("dispatcher", dispatcher)
+    running(dispatcher.entered())
+    admin = "http://127.0.0.1:8081"
+    wait_until(lambda: page(f"{admin}/readyz") and metric(admin, "lagwise_feedback_up"), 60)
+    assert fetch(f"http://{dispatcher.ip}:8080")[0] == 200
+    run(*shlex.split(unit["ExecReload"].replace("$MAINPID", str(process.pid))))
+    wait_until(lambda: metric(admin, "lagwise_reloads_total", result="ok"))
+    process.send_signal(signal.SIGTERM)
+    assert process.wait(40) == 0
