@@ -1,5 +1,6 @@
 """From a study to the settings of its dispatcher."""
 
+import sys
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
@@ -11,6 +12,7 @@ from balancer.errors import InputError
 from balancer.network import Address
 from balancer.policies.registry import PolicyChoice
 from balancer.scenario.reader import read_document
+from balancer.stability import instability
 from lagwise.study import Study, make_study
 
 FILE_KEYS = ("tls_cert", "tls_key", "backend_ca", "access_log")
@@ -61,8 +63,10 @@ def dispatcher_config(
             raise InputError(
                 f"{study.origin}: {name} is listed {count} times; list it once, with a higher rate"
             )
-    uses_acks = scenario.feedback.source == "ack"
+    uses_acks = scenario.feedback.source != "response"
     service_time = fmean(1 / rate for rate in system.service_rates) / speedup
+    if system.arrival_rate and (reason := instability(system, study.router(policy).policy)):
+        print(f"warning: {policy.name} is unstable at this workload: {reason}", file=sys.stderr)
     files = {
         key: str(study.folder / Path(name).expanduser())
         for key in FILE_KEYS

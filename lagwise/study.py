@@ -12,9 +12,11 @@ from balancer.policies.registry import PolicyChoice, build_router, look_up
 from balancer.policies.router import Router
 from balancer.scenario.reader import check, read_document
 from balancer.scenario.schema import Scenario, split_names
+from balancer.tuning import complete
 from loadgen.workload import Workload
 
-DEMO = Path(__file__).parent / "scenarios" / "demo.toml"
+BUNDLED = {path.stem: path for path in (Path(__file__).parent / "scenarios").glob("*.toml")}
+DEMO = BUNDLED["demo"]
 LONGEST_RUN = 1e12  # service times, of which a float then still resolves a ten-thousandth
 
 
@@ -34,6 +36,7 @@ class Span:
 class Study:
     origin: str
     folder: Path  # where its relative paths start from
+    document: dict[str, Any]  # as it was written, with any --set
     scenario: Scenario
     workload: Workload
     policies: list[PolicyChoice]
@@ -79,6 +82,7 @@ class Study:
 
 
 def open_study(path: Path, settings: Mapping[str, Any], policy: str | None, seed: int) -> Study:
+    path = path if path.is_file() else BUNDLED.get(str(path), path)
     return make_study(read_document(path), str(path), path.parent, settings, policy, seed)
 
 
@@ -100,7 +104,8 @@ def make_study(
             look_up(name)  # so that a fault in the option is not blamed on the file
     workload = Workload(scenario, folder)
     try:
-        study = Study(origin, folder, scenario, workload, _share_parameters(scenario, names), seed)
+        policies = [complete(each, workload.system) for each in _share_parameters(scenario, names)]
+        study = Study(origin, folder, document, scenario, workload, policies, seed)
         for choice in study.policies:
             study.router(choice)
     except InputError as error:

@@ -20,7 +20,8 @@ BURST = 64  # requests sent in a row when behind, before answers get a turn
 
 
 class Target:
-    def __init__(self, url: str, mode: str = "proxy") -> None:
+    def __init__(self, url: str, mode: str = "proxy", workers: Sequence[str] = ()) -> None:
+        """`workers` are the URLs to which background jobs go instead."""
         try:
             parts = urlsplit(url)
             self.address = Address.from_url(f"{parts.scheme}://{parts.netloc}")
@@ -29,6 +30,7 @@ class Target:
             raise InputError(f"{url!r} is not a URL like http://127.0.0.1:8080/") from None
         self.url = url
         self.mode = mode
+        self.workers = [Target(worker) for worker in workers]
         path = (parts.path or "/") + (f"?{parts.query}" if parts.query else "")
         escaped = quote(path, safe="/?%:@!$&'()*+,;=", errors="surrogateescape")
         self._start = f"GET {escaped} HTTP/1.1\r\nHost: {authority}\r\n"
@@ -98,7 +100,10 @@ class _Request:
     def __init__(self, run: _Run, outcome: Outcome) -> None:
         self._run = run
         self._outcome = outcome
-        self._target = run.target
+        direct = outcome.job.background
+        self._target = self._first_target = (
+            run.target.workers[direct] if direct >= 0 else run.target
+        )
         self._connection: Connection | None = None
         self._connecting: asyncio.Task[None] | None = None
         self._timer = asyncio.get_running_loop().call_later(run.patience, self.give_up, "timed out")
@@ -139,7 +144,7 @@ class _Request:
         job = self._outcome.job
         request = self._target.request(job)
         self._connection = connection
-        if self._target is self._run.target:
+        if self._target is self._first_target:
             self._outcome.lateness = self._run.clock.now() - job.arrival
         connection.send(request, self._replied)
 

@@ -7,7 +7,7 @@ from statistics import fmean
 from balancer.errors import InputError
 from balancer.knowledge.delay import quantiles
 from balancer.model.chance import Chance
-from balancer.model.distributions import Exponential
+from balancer.model.distributions import Discrete, Exponential
 from balancer.model.streams import Drawn, JobStream, PoissonTimes, Recorded, Series
 from balancer.model.system import System
 from balancer.scenario.distributions import build_delay
@@ -37,15 +37,32 @@ class Workload:
     def stream(self, seed: int) -> JobStream:
         sizes: Series = Drawn(self._size, Chance(seed, "sizes"))
         values: Series = Drawn(self._value, Chance(seed, "values"))
-        recording = self.recording
+        recording, background = self.recording, None
+        if shares := [*self.system.background]:
+            servers = [float(number) for number in range(-1, len(shares))]
+            background = Drawn(
+                Discrete(servers, [1 - sum(shares), *shares]), Chance(seed, "background")
+            )
         if recording is None:
             times = PoissonTimes(self.system.arrival_rate, Chance(seed, "arrivals"))
-            return JobStream(times, sizes, values)
+            return JobStream(times, sizes, values, background)
         return JobStream(
             Recorded(recording.times),
             Recorded(recording.sizes) if recording.sizes else sizes,
             Recorded(recording.values) if recording.values else values,
+            background,
         )
+
+    def background_urls(self, given: list[str]) -> list[str]:
+        """Where background jobs go, for each server. `given` replaces the scenario's urls."""
+        pool = self._scenario.pool
+        urls = given or [each.url for each in pool if each.url and not each.discover]
+        if self.system.background and len(urls) != len(pool):
+            raise InputError(
+                f"workload.background: its jobs go straight to the {len(pool)} servers, but "
+                f"{len(urls)} URLs are known; give each server a url"
+            )
+        return urls if self.system.background else []
 
     def require_traffic(self, origin: str) -> None:
         if self.system.poisson_arrivals and not self.system.arrival_rate:
@@ -94,6 +111,12 @@ class Workload:
 
         delay = build_delay(scenario.feedback.delay)
         chance = Chance(0, "delay quantiles")
+        mean_service = fmean(mean_size / server.rate for server in pool)
+        background = []
+        if (direct := scenario.workload.background) and direct.share:
+            split = direct.split or [server.rate for server in pool]
+            scale = direct.share / sum(split)
+            background = [scale * weight for weight in split]
         return System(
             rates=[server.rate for server in pool],
             disciplines=[server.discipline for server in pool],
@@ -111,6 +134,10 @@ class Workload:
             if delay
             else [],
             measure_delay=bool(scenario.feedback.measure),
+            source=scenario.feedback.source,
+            probe_timeout=scenario.feedback.timeout
+            or 10 * (mean_service + (delay.mean if delay else 0)),
+            background=background,
         )
 
 

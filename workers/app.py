@@ -17,7 +17,7 @@ from balancer.monitoring import LoopLag, MetricsPage
 from balancer.network import Address
 from balancer.scenario.fields import NonNegative, Table, explain
 from balancer.scenario.schema import MOST_INITIAL_JOBS
-from balancer.wire import Message
+from balancer.wire import INTERESTS, Message
 from workers.feedback import Listener
 from workers.metrics import metrics
 from workers.results import Accepted, Results
@@ -156,15 +156,20 @@ class WorkerApp:
         job = _JOB.fullmatch(request.headers.get(headers.JOB_HEADER, "observer/0"))
         if job is None:
             raise web.HTTPBadRequest(text=f"{headers.JOB_HEADER} must be DISPATCHER/TICKET\n")
+        if (interest := request.query.get("interest", "completions")) not in INTERESTS:
+            raise web.HTTPBadRequest(text=f"interest must be one of {', '.join(INTERESTS)}\n")
         link = web.WebSocketResponse(compress=False, timeout=1, max_msg_size=1024)
         await link.prepare(request)
-        listener = Listener(job[1], int(job[2]))
+        listener = Listener(job[1], int(job[2]), interest)
         self._server.add_listener(listener)
         self._links.add(link)
         sender = asyncio.create_task(self._send_reports(listener, link))
         try:
-            async for _ in link:  # reading answers pings and notices the close
-                pass
+            async for frame in link:  # reading also answers pings and notices the close
+                if isinstance(frame.data, str) and re.fullmatch(r"[0-9]{1,15}", frame.data):
+                    self._server.feedback.answer(
+                        listener, int(frame.data), self._server.queue_length()
+                    )
         finally:
             sender.cancel()
             self._links.discard(link)

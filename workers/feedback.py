@@ -6,8 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from balancer.clock import Clock, make_alarm
+from balancer.knowledge.own_jobs import OwnJobs
 from balancer.model.chance import Chance
 from balancer.model.distributions import Distribution
+from balancer.model.job import Job
 
 MOST_UNSENT = 10_000
 MOST_HELD = 100_000
@@ -19,6 +21,8 @@ Fields = dict[str, Any]  # of a wire.Message, all but its age
 class Listener:
     dispatcher: str
     admitted: int  # the highest of its tickets seen here
+    interest: str = "completions"
+    own: OwnJobs = field(default_factory=lambda: OwnJobs(0, 0))
     # Each message comes with the time of its state, so that its age can be set as it leaves.
     outbox: asyncio.Queue[tuple[float, Fields]] = field(default_factory=asyncio.Queue)
 
@@ -41,39 +45,56 @@ class Feedback:
         self._held: list[tuple[float, int, float, list[tuple[Listener, Fields]]]] = []
         self._alarm = make_alarm(clock, self._release)
 
-    def admitted(self, dispatcher: str, ticket: int) -> None:
+    def admitted(self, job: Job, dispatcher: str) -> None:
+        told = []
         for listener in self.listeners:
-            if listener.dispatcher == dispatcher:
-                listener.admitted = max(listener.admitted, ticket)
+            if own := listener.dispatcher == dispatcher:
+                listener.admitted = max(listener.admitted, job.ticket)
+                listener.own.admit(job.position)
+            if listener.interest == ("own-arrivals" if own else "other-arrivals"):
+                told.append(listener)
+        self._hold(job.arrival, job.position, {listener: {} for listener in told})
 
     def snapshot(self, listener: Listener, queue_length: int) -> None:
         """Sent at once: it is the known state that later acks build on."""
         message = self._state(listener, queue_length) | {"snapshot": True}
         listener.post(self._clock.now(), message)
 
-    def completed(
-        self, at: float, dispatcher: str, ticket: int, position: int, queue_length: int
-    ) -> None:
-        self._sequence += 1
-        if self.delay is None or not self.listeners or len(self._held) >= MOST_HELD:
-            return
-        messages = []
+    def completed(self, at: float, job: Job, dispatcher: str, queue_length: int) -> None:
+        news = {}
         for listener in self.listeners:
-            job = ticket if listener.dispatcher == dispatcher else 0
-            message = self._state(listener, queue_length) | {"job": job, "position": position}
-            messages.append((listener, message))
-        release = at + self.delay.draw(self._chance) / self.speedup
-        heapq.heappush(self._held, (release, self._sequence, at, messages))
-        self._release()
+            listener.own.depart(own := listener.dispatcher == dispatcher)
+            if listener.interest != "probes":
+                sojourn = max(0.0, at - job.arrival)
+                news[listener] = {
+                    "job": job.ticket * own,
+                    "position": job.position,
+                    "sojourn": sojourn,
+                }
+        self._hold(at, queue_length, news)
+
+    def answer(self, listener: Listener, probe: int, queue_length: int) -> None:
+        self._hold(self._clock.now(), queue_length, {listener: {"probe": probe}})
 
     def close(self) -> None:
         self._alarm.close()
+
+    def _hold(self, at: float, queue_length: int, news: dict[Listener, Fields]) -> None:
+        if self.delay is None or not news or len(self._held) >= MOST_HELD:
+            return
+        self._sequence += 1
+        messages = [(each, self._state(each, queue_length) | more) for each, more in news.items()]
+        release = at + self.delay.draw(self._chance) / self.speedup
+        heapq.heappush(self._held, (release, self._sequence, at, messages))
+        self._release()
 
     def _state(self, listener: Listener, queue_length: int) -> Fields:
         return {
             "sequence": self._sequence,
             "queue_length": queue_length,
             "admitted": listener.admitted,
+            "own_jobs": listener.own.count,
+            "last_position": listener.own.last_position,
         }
 
     def _release(self) -> None:

@@ -9,6 +9,7 @@ from pydantic import Field
 from balancer.clock import Clock
 from balancer.headers import SERVER_NAME
 from balancer.histogram import TimeHistogram, response_edges
+from balancer.knowledge.own_jobs import OwnJobs
 from balancer.model.chance import Chance
 from balancer.model.job import Job
 from balancer.model.stations import STATIONS
@@ -82,7 +83,7 @@ class Server:
         self._station.admit(job, now)
         job.ticket = ticket
         job.position = self._station.count
-        self.feedback.admitted(dispatcher, ticket)
+        self.feedback.admitted(job, dispatcher)
         done = asyncio.get_running_loop().create_future()
         self._waiting[job] = _Waiting(dispatcher, done)
         self._pace.set(self._station.due)
@@ -102,6 +103,9 @@ class Server:
 
     def add_listener(self, listener: Listener) -> None:
         queue_length = self.queue_length()
+        owners = [waiting.dispatcher for waiting in self._waiting.values()]
+        places = [place for place, name in enumerate(owners, 1) if name == listener.dispatcher]
+        listener.own = OwnJobs(len(places), max(places, default=0))
         self.feedback.listeners.add(listener)
         self.feedback.snapshot(listener, queue_length)
 
@@ -133,6 +137,6 @@ class Server:
                 self._busy_seconds += at - self._busy_since
             if not waiting.done.done():
                 waiting.done.set_result(sojourn)
-            self.feedback.completed(at, waiting.dispatcher, job.ticket, job.position, station.count)
+            self.feedback.completed(at, job, waiting.dispatcher, station.count)
         self._pace.set(station.due)
         return now, wall

@@ -1,5 +1,6 @@
 """The admin port: open pages, and the guarded API. See docs/admin.md."""
 
+import asyncio
 import logging
 import statistics
 import time
@@ -23,6 +24,7 @@ from balancer.monitoring import LoopLag
 from balancer.network import Address
 from balancer.policies.registry import PolicyChoice
 from balancer.scenario.fields import Positive, Table, explain
+from balancer.tuning import complete
 
 log = logging.getLogger("lagwise")
 
@@ -117,7 +119,8 @@ class _Api:
             raise InputError('name: is missing; send {"name": "jsq-0"}, with any parameters')
         if ":" in name and name not in self._control.own_classes:
             raise web.HTTPForbidden(text="the API imports no code; name the class in the file\n")
-        policy = PolicyChoice(name, parameters)
+        system = self._control.config.system
+        policy = await asyncio.to_thread(complete, PolicyChoice(name, parameters), system)
         self._control.change(self._control.config.model_copy(update={"policy": policy}))
         log.info("policy: switched to %s", name)
         return await self.policy(request)

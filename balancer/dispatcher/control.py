@@ -32,6 +32,7 @@ def read_options(config: DispatcherConfig) -> Options:
         proxy,
         config.mode,
         config.uses_acks,
+        config.system.probe_timeout / config.speedup if config.system.source == "probe" else 0.0,
         tls.listener_context(proxy),
         tls.backend_context(proxy),
         open_access_log(proxy.access_log),
@@ -165,6 +166,9 @@ class Control:
 
     def _link(self, backend: Backend) -> None:
         context = self.listener.options.backend_tls
+        interest = self.dispatcher.router.interest(self.config.system.source)
+        if backend in self._links and self._links[backend][0].interest != interest:
+            self._unlink(backend)
         if backend in self._links:
             link, _ = self._links[backend]
             link.config, link.tls = self.config, context

@@ -35,6 +35,7 @@ class Dispatcher:
         self.sees_completions = True  # false where a response is not the end of the job
         self.in_flight = 0
         self.policy_errors = 0
+        self.unanswered_probes = 0
         self.decided = 0
         self.decisions = TimeHistogram(edges_between(1e-7, 0.1))
 
@@ -42,23 +43,40 @@ class Dispatcher:
         """Scenario seconds, for the router. All else here runs on real time."""
         return self._scenario_time(time.monotonic())
 
+    def query(self, at: float) -> list[Backend]:
+        """The backends to probe for a job."""
+        if not self._offer(self.rotation.numbers):
+            return []
+        now = self._scenario_time(at)
+        servers = self.router.query(now)
+        if self.journal is not None:
+            self.journal.query(now, servers)
+        return [self.backends[server] for server in servers]
+
     def assign(
-        self, at: float, size: float, value: float, tried: list[Backend] | None
+        self,
+        at: float,
+        size: float,
+        value: float,
+        tried: list[Backend] | None,
+        probed: list[Backend] | None,
     ) -> Backend | None:
         """Pick a backend, if any is left. It counts one more in flight until `settle`."""
         offered = self.rotation.offer(tried)
-        if not offered:
+        if not self._offer(offered):
             return None
-        router, journal = self.router, self.journal
-        if offered is not router.view.servers and router.restrict(offered) and journal is not None:
-            journal.available(offered)
+        router, journal, queried = self.router, self.journal, None
+        if probed is not None:  # the pool may have changed while they answered
+            queried = [
+                each.server for each in probed if each.serving and each.credit >= 1.0
+            ] or None
         now = self._scenario_time(at)
         if size < 0.0:
             size = self.mean_size
         began = time.perf_counter() if self.decided % TIMED_ONE_IN == 0 else 0.0
         self.decided += 1
         try:
-            backend = self.backends[router.choose(now, size, value)]
+            backend = self.backends[router.choose(now, size, value, queried)]
         except RunError as error:
             self.policy_errors += 1
             log.error("%s", str(error))
@@ -72,7 +90,7 @@ class Dispatcher:
         backend.credit = max(0.0, backend.credit - 1.0)
         self.in_flight += 1
         if journal is not None:
-            journal.decision(now, size, value, backend.server)
+            journal.decision(now, size, value, backend.server, queried)
         return backend
 
     def settle(self, backend: Backend, at: float) -> None:
@@ -109,6 +127,15 @@ class Dispatcher:
             seconds = backend.health.ejected_until - now
             log.warning("%s: ejected for %.3g s: %s", backend.url, seconds, cause)
             self.review()
+
+    def _offer(self, servers: tuple[int, ...]) -> bool:
+        """Returns whether there are any."""
+        changed = (
+            servers and servers is not self.router.view.servers and self.router.restrict(servers)
+        )
+        if changed and self.journal is not None:
+            self.journal.available(servers)
+        return len(servers) > 0
 
     def _scenario_time(self, at: float) -> float:
         return (at - self.started_at) * self.speedup

@@ -30,10 +30,13 @@ class Journal:
         header = {"policy": asdict(policy), "seed": seed, "system": asdict(system)}
         self._write(json.dumps({"format": FORMAT, "kind": KIND, **header}, default=str))
 
-    def decision(self, now: float, size: float, value: float, server: int) -> None:
+    def decision(
+        self, now: float, size: float, value: float, server: int, queried: list[int] | None
+    ) -> None:
+        probed = "" if queried is None else f',"queried":{queried}'
         self._write(
             f'{{"event":"decision","at":{now!r},"size":{size!r},"value":{value!r},'
-            f'"server":{server}}}'
+            f'"server":{server}{probed}}}'
         )
 
     def report(self, now: float, report: Report) -> None:
@@ -41,8 +44,13 @@ class Journal:
             f'{{"event":"{"snapshot" if report.snapshot else "ack"}","at":{now!r},'
             f'"server":{report.server},"sequence":{report.sequence},'
             f'"queue_length":{report.queue_length},"admitted":{report.admitted},'
-            f'"job":{report.job},"position":{report.position},"age":{report.age!r}}}'
+            f'"job":{report.job},"position":{report.position},"age":{report.age!r},'
+            f'"sojourn":{report.sojourn!r},"own_jobs":{report.own_jobs},'
+            f'"last_position":{report.last_position}}}'
         )
+
+    def query(self, now: float, servers: list[int]) -> None:
+        self._write(f'{{"event":"query","at":{now!r},"servers":{servers}}}')
 
     def available(self, servers: tuple[int, ...]) -> None:
         self._write(json.dumps({"event": "available", "servers": servers}))

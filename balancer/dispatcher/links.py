@@ -4,6 +4,7 @@ A link starts with a snapshot. So whenever its reports are in doubt, the cure is
 """
 
 import asyncio
+import contextlib
 import logging
 import math
 import ssl
@@ -44,6 +45,8 @@ class Link:
     ) -> None:
         self.config = config
         self.tls = tls
+        self.interest = dispatcher.router.interest(config.system.source)
+        backend.probe = lambda: asyncio.ensure_future(self._probe())
         self.tried = asyncio.Event()  # set once the first dial has worked or failed
         self._dispatcher = dispatcher
         self._backend = backend
@@ -53,6 +56,9 @@ class Link:
         self._transit = 0.0
         self._dialled_at = 0.0
         self._sequence = 0
+        self._socket: aiohttp.ClientWebSocketResponse | None = None
+        self._probes = 0
+        self._answers: dict[int, asyncio.Future[None]] = {}
         self._in_step_at = 0.0  # when the count was last confirmed, or needed no confirming
 
     async def keep_open(self) -> None:
@@ -68,12 +74,24 @@ class Link:
             self.tried.set()
             await asyncio.sleep(self._dialled_at + REDIAL_AFTER - time.monotonic())
 
+    async def _probe(self) -> None:
+        """Ends once the answer has been heard. The caller gives up on one that never comes."""
+        self._probes = number = self._probes + 1
+        answer = self._answers[number] = asyncio.get_running_loop().create_future()
+        try:
+            with contextlib.suppress(ConnectionError):
+                if self._socket is not None:
+                    await self._socket.send_str(str(number))
+            await answer
+        finally:
+            del self._answers[number]
+
     async def _listen(self) -> None:
         backend = self._backend
         self._dialled_at = self._in_step_at = time.monotonic()
         async with asyncio.timeout(SILENCE):
-            socket = await self._session.ws_connect(
-                backend.url + FEEDBACK_PATH,
+            socket = self._socket = await self._session.ws_connect(
+                f"{backend.url}{FEEDBACK_PATH}?interest={self.interest}",
                 headers={JOB_HEADER: backend.job().decode(), **credentials(self.config.token)},
                 ssl=self.tls,
                 server_hostname=backend.address.found_by if backend.address.secure else None,
@@ -125,13 +143,17 @@ class Link:
         age = message.age + self._transit
         if not message.snapshot:
             backend.ack_delay = age
-        self._dispatcher.hear(message.report(backend.server, age * self.config.speedup), now)
+        self._dispatcher.hear(message.report(backend.server, age, self.config.speedup), now)
+        if (answer := self._answers.get(message.probe)) and not answer.done():
+            answer.set_result(None)
 
     def _check_progress(self) -> None:
         """A lost last ack, or a job that never arrived, would stay in the count for ever."""
         backend, now = self._backend, time.monotonic()
         if not backend.linked:
             raise_after = SILENCE  # for want of a snapshot
+        elif self.interest == "probes":
+            return
         elif self._dispatcher.router.estimates[backend.server].at_most() > backend.in_flight:
             expected = max(self.config.system.ack_delays, default=math.inf) / self.config.speedup
             raise_after = OVERDUE + 2 * max(expected, backend.ack_delay or 0.0)

@@ -39,6 +39,9 @@ def _policy(control: Control) -> Iterator[Metric]:
     dispatcher, config = control.dispatcher, control.config
     yield gauge("policy_info", "The policy in use.", {(config.policy.name,): 1}, "policy")
     yield counter("policy_errors", "Decisions that the policy failed.", dispatcher.policy_errors)
+    yield counter(
+        "unanswered_probes", "Probes with no answer in time.", dispatcher.unanswered_probes
+    )
     yield histogram("decision_seconds", "Time for a decision, sampled.", dispatcher.decisions)
     if prediction := control.forecast.of(config):
         yield gauge(

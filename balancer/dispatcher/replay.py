@@ -15,6 +15,7 @@ from balancer.policies.registry import PolicyChoice, build_router
 from balancer.policies.router import Router
 from balancer.scenario.fields import explain
 from balancer.textfile import read_lines
+from balancer.tuning import complete
 from balancer.wire import Count, Message
 
 
@@ -34,13 +35,21 @@ class _Decision(_Line):
     server: Count
     size: float
     value: float
+    queried: Annotated[list[Count], Field(min_length=1)] | None = None
+
+
+class _Query(_Line):
+    event: Literal["query"]
+    at: float
+    servers: list[Count]
 
 
 class _Report(Message):
     event: Literal["ack", "snapshot"]
     at: Annotated[float, Field(allow_inf_nan=False)]
     server: Count
-    age: Annotated[float, Field(ge=0, allow_inf_nan=False)]  # in scenario seconds
+    age: Annotated[float, Field(ge=0, allow_inf_nan=False)]  # these two in scenario seconds
+    sojourn: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 0.0
 
 
 class _Available(_Line):
@@ -60,7 +69,7 @@ class _End(_Line):
     event: Literal["end"]
 
 
-_Event = _Decision | _Report | _Available | _Change | _End
+_Event = _Decision | _Query | _Report | _Available | _Change | _End
 _EVENT: TypeAdapter[_Event] = TypeAdapter(Annotated[_Event, Field(discriminator="event")])
 
 
@@ -81,7 +90,7 @@ def replay(path: Path, policy: str | None = None) -> Replay:
     def build(recorded: PolicyChoice, system: System) -> Router:
         choice = recorded if policy in (None, recorded.name) else PolicyChoice(str(policy))
         try:
-            return build_router(choice, system, header.seed)
+            return build_router(complete(choice, system), system, header.seed)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
 
@@ -96,6 +105,9 @@ def replay(path: Path, policy: str | None = None) -> Replay:
                         result.matches += 1
                     elif result.first_mismatch_line is None:
                         result.first_mismatch_line = number
+                case _Query():
+                    if router.query(event.at) != event.servers:
+                        result.first_mismatch_line = result.first_mismatch_line or number
                 case _Report():
                     event.snapshot = event.event == "snapshot"
                     router.hear(event.report(event.server, event.age), event.at)
@@ -131,7 +143,7 @@ def _read_header(path: Path, line: str) -> _Header:
 
 def _decides_alike(router: Router, event: _Decision) -> bool:
     try:
-        alike = router.choose(event.at, event.size, event.value) == event.server
+        alike = router.choose(event.at, event.size, event.value, event.queried) == event.server
     except RunError:
         alike = False
     router.send(event.server, event.at)  # the recorded choice: later reports follow from it

@@ -23,6 +23,9 @@ class Rotation:
         self.usable = [each for each in backends if each.health.up and not each.draining]
         # If all are ejected, the fault is more likely in the requests than in every backend.
         self.serving = [each for each in self.usable if not each.health.ejected(now)] or self.usable
+        serving = set(self.serving)
+        for backend in backends:
+            backend.serving = backend in serving
         self.warming = [each for each in self.serving if each.health.warmth(now) < 1.0]
         if len(self.warming) == len(self.serving):
             self.warming = []

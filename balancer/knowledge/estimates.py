@@ -27,6 +27,8 @@ class Estimate:
         self.admitted: i64 = 0
         self.sequence: i64 = 0
         self.reported_length: i64 = 0
+        self.own_jobs: i64 = 0
+        self.last_position: i64 = 0
         self.reported_at = 0.0
 
     def sent(self, now: float) -> None:
@@ -39,6 +41,8 @@ class Estimate:
         self.sequence = report.sequence
         self.admitted = min(report.admitted, self.tickets)
         self.reported_length = report.queue_length
+        self.own_jobs = report.own_jobs
+        self.last_position = report.last_position
         self.reported_at = now - report.age
         return True
 
@@ -49,6 +53,7 @@ class Estimate:
         self.hear(
             snapshot(0, earlier.sequence, earlier.reported_length, earlier.admitted, age), now
         )
+        self.own_jobs, self.last_position = earlier.own_jobs, earlier.last_position
 
     def at_most(self) -> i64:
         return self.reported_length + self.tickets - self.admitted

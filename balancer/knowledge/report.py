@@ -5,7 +5,7 @@ from mypy_extensions import i64, mypyc_attr
 
 @mypyc_attr(acyclic=True, free_list_len=1)
 class Report:
-    """The state of a server just after a completion, or, in a snapshot, at any moment.
+    """The state of a server just after a completion or another event that was asked for.
 
     A report stands alone: it replaces all before it, so a lost one does no lasting harm.
     """
@@ -21,6 +21,9 @@ class Report:
         self.snapshot = False  # a snapshot starts the sequence afresh
         self.job: i64 = 0  # the ticket of the job that completed; 0 if not this dispatcher's
         self.position: i64 = 0  # that job's position on admission
+        self.sojourn = 0.0  # and its time at the server
+        self.own_jobs = queue_length  # see `OwnJobs`
+        self.last_position = queue_length
 
 
 def snapshot(server: i64, sequence: i64, queue_length: i64, admitted: i64, age: float) -> Report:

@@ -45,7 +45,10 @@ class PoissonTimes(Series):
 
 
 class JobStream:
-    def __init__(self, times: Series, sizes: Series, values: Series) -> None:
+    def __init__(
+        self, times: Series, sizes: Series, values: Series, background: Series | None
+    ) -> None:
+        self.background = background  # each job's server, or -1 for the dispatcher
         self.times = times
         self.sizes = sizes
         self.values = values
@@ -54,4 +57,7 @@ class JobStream:
     def next(self) -> Job:
         index = self.drawn
         self.drawn += 1
-        return Job(index, self.times.next(index), self.sizes.next(index), self.values.next(index))
+        job = Job(index, self.times.next(index), self.sizes.next(index), self.values.next(index))
+        if self.background is not None:
+            job.background = i64(self.background.next(index))
+        return job

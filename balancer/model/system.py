@@ -28,6 +28,22 @@ class System:
     mean_value: float
     ack_delays: Sequence[float]  # equally likely, ascending; empty when acks never come
     measure_delay: bool  # learn the delays from the acks, in place of `ack_delays`
+    source: str = "ack"  # of feedback
+    probe_timeout: float = 1.0
+    background: Sequence[float] = ()  # each server's share of all jobs, if any pass the dispatcher
+
+    @property
+    def background_share(self) -> float:
+        return sum(self.background)
+
+    @property
+    def background_rates(self) -> list[float]:
+        return [share * self.arrival_rate for share in self.background or [0.0] * len(self.rates)]
+
+    def all_shares(self, controlled: Sequence[float]) -> list[float]:
+        """Each server's share of all jobs, from its share of the dispatcher's."""
+        own, direct = 1 - self.background_share, self.background or [0.0] * len(self.rates)
+        return [own * share + rest for share, rest in zip(controlled, direct, strict=True)]
 
     @property
     def service_rates(self) -> list[float]:
@@ -47,6 +63,7 @@ class System:
             disciplines=[server.discipline for server in servers],
             fees=[server.fee for server in servers],
             initial_jobs=[self.initial_jobs[number] for number in kept] + [0] * len(new),
+            background=self.background and [self.background[n] for n in kept] + [0.0] * len(new),
         )
 
     def server(self, number: int) -> ServerFacts:

@@ -9,7 +9,7 @@ from balancer.policies.policy import Policy
 from balancer.policies.random_split import RandomSplit
 from balancer.policies.round_robin import RoundRobin
 from balancer.policies.sequences import regular_sequence
-from balancer.policies.shortest_queue import ShortestQueue
+from balancer.policies.shortest_queue import LearnedSpeeds, ShortestQueue
 from balancer.theory.split import equal_delay_split, optimal_split
 
 
@@ -19,17 +19,28 @@ def one_of(key: str, word: object, choices: Collection[str]) -> str:
     return word
 
 
+def whole_number(key: str, number: object, least: int, most: int) -> int:
+    if type(number) is not int or not least <= number <= most:
+        raise InputError(f"policy.{key}: give a whole number from {least} to {most:,}")
+    return number
+
+
+def weights_of(key: str, given: object, count: int, each: str) -> list[float]:
+    """Scaled to sum to 1."""
+    listed = given if isinstance(given, list) else []
+    weights = [float(weight) for weight in listed if type(weight) in (int, float)]
+    if not (len(listed) == len(weights) == count and min(weights) >= 0 < sum(weights) < math.inf):
+        raise InputError(
+            f"policy.{key}: give {count} numbers, one a {each}, none negative and not all 0"
+        )
+    total = sum(weights)
+    return [weight / total for weight in weights]
+
+
 def random_split(system: System, split: object = "rate") -> Policy:
     servers = len(system.rates)
     if isinstance(split, list):
-        weights = [float(weight) for weight in split if type(weight) in (int, float)]
-        if not (
-            len(split) == len(weights) == servers and min(weights) >= 0 < sum(weights) < math.inf
-        ):
-            raise InputError(
-                f"policy.split: give {servers} numbers, one a server, none negative and not all 0"
-            )
-        return RandomSplit(weights)
+        return RandomSplit(weights_of("split", split, servers, "server"))
     name = one_of("split", split, ("uniform", "rate", "optimal", "equal-delay"))
     if name == "uniform":
         return RandomSplit([1.0] * servers)
@@ -58,14 +69,22 @@ def generalised_round_robin(system: System, sequence: object = None) -> Policy:
 
 
 def shortest_queue(system: System, ties: object = "random") -> Policy:
-    return ShortestQueue([1.0] * len(system.rates), _ranks(system, ties))
+    return ShortestQueue([1.0] * len(system.rates), tie_ranks(system, ties))
 
 
 def shortest_expected_delay(system: System, ties: object = "random") -> Policy:
-    return ShortestQueue(system.service_rates, _ranks(system, ties))
+    return ShortestQueue(system.service_rates, tie_ranks(system, ties))
 
 
-def _ranks(system: System, ties: object) -> list[int]:
+def weighted_shortest_queue(system: System, ties: object = "random") -> Policy:
+    return ShortestQueue(system.service_rates, tie_ranks(system, ties), own_job=0.0)
+
+
+def learned_speeds(system: System, ties: object = "random") -> Policy:
+    return LearnedSpeeds(tie_ranks(system, ties))
+
+
+def tie_ranks(system: System, ties: object) -> list[int]:
     rule = one_of("ties", ties, ("random", "fastest", "first"))
     if rule == "fastest":
         rank = {rate: place for place, rate in enumerate(sorted(set(system.rates), reverse=True))}

@@ -12,6 +12,14 @@ class Policy:
         """The server for the job that has just arrived."""
         raise NotImplementedError
 
+    def query(self, view: View) -> list[int]:
+        """The servers to probe for the job that has just arrived."""
+        return list(view.servers)
+
+    def choose_among(self, view: View, queried: list[int]) -> i64:
+        """The server, once those in `queried` have answered their probes."""
+        return self.choose(view)
+
     def restrict(self, servers: tuple[int, ...]) -> None:
         """From now on `view.servers` is `servers`, which is never empty."""
 

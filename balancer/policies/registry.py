@@ -8,11 +8,14 @@ from typing import Any
 from balancer.errors import InputError, suggest
 from balancer.knowledge.delay import DelayMeter, DelayProfile
 from balancer.knowledge.estimates import DelayAware, Estimate, TimeAware
+from balancer.knowledge.partial import LastPosition, OwnCount
 from balancer.knowledge.view import View
 from balancer.model.chance import Chance
 from balancer.model.system import System
 from balancer.policies import custom, parameters
 from balancer.policies.policy import Policy
+from balancer.policies.power_of_d_parameters import KEYS as POWER_OF_D_KEYS
+from balancer.policies.power_of_d_parameters import power_of_d
 from balancer.policies.router import Router
 
 # Each estimate, with what it must know.
@@ -21,7 +24,11 @@ ESTIMATES = {
     "naive": "acks",
     "time-aware": "acks, rates, send times",
     "delay-aware": "acks, rates, send times, the delay",
+    "own-count": "which of its own jobs have ended",
+    "last-position": "the positions of its own jobs",
 }
+SUFFIXES = {"": "perfect", "-0": "naive", "-e": "time-aware", "-ed": "delay-aware"}
+USUAL_WINDOW = 10
 
 
 @dataclass(frozen=True)
@@ -54,7 +61,8 @@ class Entry:
 
 def _over_each_estimate(name: str, rule: str, build: Callable[..., Policy]) -> dict[str, Entry]:
     entries = {}
-    for suffix, (estimate, known) in zip(("", "-0", "-e", "-ed"), ESTIMATES.items(), strict=True):
+    for suffix, estimate in SUFFIXES.items():
+        known = ESTIMATES[estimate]
         needs_rates = name == "sed" and "rates" not in known
         entries[name + suffix] = Entry(
             rule=f"{rule}, {estimate} estimate",
@@ -66,6 +74,10 @@ def _over_each_estimate(name: str, rule: str, build: Callable[..., Policy]) -> d
     return entries
 
 
+def _on_positions(rule: str, more: str, build: Callable[..., Policy], *keys: str) -> Entry:
+    return Entry(rule, ESTIMATES["last-position"] + more, build, ("ties", *keys), "last-position")
+
+
 BUILT_IN = {
     "rnd": Entry("a server at random", "rates", parameters.random_split, ("split",)),
     "rr": Entry("each server in turn", "nothing", parameters.round_robin, ("sequence",)),
@@ -74,6 +86,28 @@ BUILT_IN = {
     ),
     **_over_each_estimate("jsq", "shortest queue", parameters.shortest_queue),
     **_over_each_estimate("sed", "least (queue + 1) / rate", parameters.shortest_expected_delay),
+    "w-jsq": Entry(
+        "least queue / rate",
+        f"rates, {ESTIMATES['perfect']}",
+        parameters.weighted_shortest_queue,
+        ("ties", "estimate"),
+        "perfect",
+    ),
+    "power-of-d": Entry(
+        "the best of d queried", "rates, the queried queues", power_of_d, POWER_OF_D_KEYS, "naive"
+    ),
+    "own-count": Entry(
+        "fewest of our jobs",
+        ESTIMATES["own-count"],
+        parameters.shortest_queue,
+        ("ties",),
+        "own-count",
+    ),
+    "lxp": _on_positions("least position of our last job", "", parameters.shortest_queue),
+    "w-lxp": _on_positions("least position / rate", ", rates", parameters.weighted_shortest_queue),
+    "ew-lxp": _on_positions(
+        "least position / learned rate", ", their sojourns", parameters.learned_speeds, "window"
+    ),
 }
 
 
@@ -109,13 +143,22 @@ def build_router(choice: PolicyChoice, system: System, seed: int) -> Router:
     estimate = entry.estimate
     if "estimate" in given:
         estimate = parameters.one_of("estimate", given.pop("estimate"), ESTIMATES)
+    window = 0
+    if choice.name == "ew-lxp":
+        window = parameters.whole_number("window", given.pop("window", USUAL_WINDOW), 1, 10_000)
     service_rates = system.service_rates
-    estimates = [_estimate(estimate, rate, system) for rate in service_rates]
+    estimates = [_estimate(estimate, rate, system, window) for rate in service_rates]
     view = View(estimates, service_rates, Chance(seed, "policy"))
     return Router(entry.build(system, **given), view, estimate, entry.sees_size)
 
 
-def _estimate(kind: str | None, service_rate: float, system: System) -> Estimate:
+def _estimate(kind: str | None, service_rate: float, system: System, window: int) -> Estimate:
+    if kind == "own-count":
+        return OwnCount()
+    if kind == "last-position":
+        return LastPosition(window)
+    if kind == "delay-aware" and system.source == "probe":  # silence then tells nothing
+        return TimeAware(service_rate)
     if kind == "delay-aware" and system.measure_delay:
         return DelayAware(service_rate, DelayProfile([0.0]), DelayMeter())
     if kind == "delay-aware" and system.ack_delays:

@@ -16,13 +16,29 @@ class Router:
         self.estimate = estimate  # None for a policy that reads no queue length
         self.sees_size = sees_size
 
-    def choose(self, now: float, size: float, value: float) -> i64:
+    def choose(
+        self, now: float, size: float, value: float, queried: list[int] | None = None
+    ) -> i64:
         view = self.view
         view._now = now
         view._job_value = value
         if self.sees_size:
             view._job_size = size
-        return self.policy.choose(view)
+        if queried is None:
+            return self.policy.choose(view)
+        return self.policy.choose_among(view, queried)
+
+    def query(self, now: float) -> list[int]:
+        self.view._now = now
+        return self.policy.query(self.view)
+
+    def interest(self, source: str) -> str:
+        """What the servers must report, besides completions; "probes" means only their answers."""
+        if source == "probe":
+            return "probes"
+        if self.estimate == "perfect":
+            return "other-arrivals"
+        return "own-arrivals" if self.estimate == "last-position" else "completions"
 
     def send(self, server: i64, now: float) -> i64:
         """Note that a job goes to `server`, and return its ticket."""

@@ -1,10 +1,11 @@
-"""JSQ and SED, over any estimate of the queue lengths."""
+"""JSQ, SED and their weighted kin, over any estimate of the queue lengths."""
 
 import math
 from typing import Final, final
 
 from mypy_extensions import i64
 
+from balancer.knowledge.partial import LastPosition
 from balancer.knowledge.view import View
 from balancer.policies.policy import Policy
 
@@ -21,14 +22,15 @@ class Candidate:
 
 
 class ShortestQueue(Policy):
-    """The server with the least (N + 1) / speed. Must know: an estimate of each queue length N.
+    """The server with the least (N + own_job) / speed. Must know: an estimate of each length N.
 
     Equal speeds give JSQ; the service rates give SED. Among tied servers those of the lowest rank
     are kept, and one of them is taken at random. Hyytiä and Righter, "Dynamic Routing Problems
-    with Delayed Information", P2 to P5 and section 5.
+    with Delayed Information", P2 to P5 and section 5. With `own_job` 0 it is w-JSQ, or w-LXP.
     """
 
-    def __init__(self, speeds: list[float], ranks: list[int]) -> None:
+    def __init__(self, speeds: list[float], ranks: list[int], own_job: float = 1.0) -> None:
+        self.own_job = own_job
         self.speeds = speeds
         self.ranks = ranks
         self._candidates = [Candidate(speeds[server], rank) for server, rank in enumerate(ranks)]
@@ -40,7 +42,7 @@ class ShortestQueue(Policy):
         best = math.inf
         for server in servers:
             candidate = candidates[i64(server)]
-            candidate.score = (view.queue_length(server) + 1.0) * candidate.slowness
+            candidate.score = (view.queue_length(server) + self.own_job) * candidate.slowness
             best = min(best, candidate.score)
         best *= 1.0 + TIE
         if self._ranked:
@@ -64,3 +66,27 @@ class ShortestQueue(Policy):
         for server in servers:
             if self._candidates[server].rank != lowest:
                 self._candidates[server].score = math.inf
+
+
+class LearnedSpeeds(ShortestQueue):
+    """ew-LXP: w-LXP on service times learned from our own jobs. Must know: positions, sojourns.
+
+    Ellens, Kovács, Núñez-Queija and van den Berg, "Routing policies for a partially observable
+    two-server queueing system", section 2.2.
+    """
+
+    def __init__(self, ranks: list[int]) -> None:
+        super().__init__([1.0] * len(ranks), ranks, 0.0)
+
+    def choose(self, view: View) -> i64:
+        total, known = 0.0, 0.0
+        for server, estimate in enumerate(view._estimates):
+            time = estimate.service_time if isinstance(estimate, LastPosition) else math.nan
+            self._candidates[server].slowness = time
+            if time > 0.0:
+                total += time
+                known += 1.0
+        for candidate in self._candidates:
+            if not candidate.slowness > 0.0:  # until it is known, it is like the others
+                candidate.slowness = total / known if known else 1.0
+        return super().choose(view)

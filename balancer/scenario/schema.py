@@ -14,8 +14,16 @@ from pydantic import (
 from balancer.errors import suggest
 from balancer.model.stations import STATIONS
 from balancer.network import Address
-from balancer.scenario.distributions import NO_DELAY, Constant, Delay, Exponential, Size, Value
-from balancer.scenario.fields import NonNegative, Positive, Table, Whole, as_list
+from balancer.scenario.distributions import (
+    NO_DELAY,
+    Constant,
+    Delay,
+    Exponential,
+    Never,
+    Size,
+    Value,
+)
+from balancer.scenario.fields import NonNegative, Number, Positive, Table, Whole, as_list, seconds
 from balancer.scenario.serving import HealthChecks, Proxy, Timeout
 
 FORMAT = 1
@@ -77,15 +85,25 @@ class Servers(Table):
 
 
 class Feedback(Table):
-    source: Literal["ack", "response"] = "ack"
+    source: Literal["ack", "response", "probe"] = "ack"
     delay: Delay = NO_DELAY
     measure: bool | None = None
+    timeout: Annotated[Positive, BeforeValidator(seconds)] | None = None
 
     @model_validator(mode="after")
     def _only_acks_are_delayed(self) -> Self:
         if self.source == "response" and self.delay != NO_DELAY:
             raise ValueError('only acks are delayed; set delay = 0, or source = "ack"')
+        if self.source == "probe" and isinstance(self.delay, Never):
+            raise ValueError("a probe needs an answer; give a finite delay")
+        if self.source != "probe" and self.timeout is not None:
+            raise ValueError('only probes have a timeout; remove it, or set source = "probe"')
         return self
+
+
+class Background(Table):
+    share: Annotated[Number, Field(ge=0, le=0.999)]
+    split: list[NonNegative] | None = None  # by rate, unless given
 
 
 class Trace(Table):
@@ -105,6 +123,7 @@ class Workload(Table):
     trace: Annotated[Trace | None, _short_for("path")] = None
     size: Size = Exponential(dist="exponential")
     value: Value = Constant(dist="constant")
+    background: Background | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -160,10 +179,19 @@ class Scenario(Table):
 
     @model_validator(mode="after")
     def _mode_has_news(self) -> Self:
-        if self.dispatcher.mode != "proxy" and self.feedback.source != "ack":
+        if self.dispatcher.mode != "proxy" and self.feedback.source == "response":
             raise ValueError(
                 f"dispatcher.mode: in {self.dispatcher.mode} mode only an ack tells of a job's "
                 'end; set feedback.source = "ack"'
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _background_fits(self) -> Self:
+        split = self.workload.background.split if self.workload.background else None
+        if split is not None and (len(split) != len(self.pool) or not any(split)):
+            raise ValueError(
+                f"workload.background.split: give {len(self.pool)} weights, one a server, not all 0"
             )
         return self
 

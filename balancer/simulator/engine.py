@@ -1,15 +1,17 @@
 """The discrete-event loop.
 
-At equal times completions come first, then reports, then the arrival. After the last arrival the
-stations drain, as they do in a live run.
+At equal times completions come first, then reports, then jobs that waited for probes, then the
+arrival. After the last arrival the stations drain, as they do in a live run.
 """
 
 import math
+import sys
 from typing import Final, final
 
 from mypy_extensions import i64
 
 from balancer.knowledge.estimates import Estimate
+from balancer.knowledge.own_jobs import OwnJobs
 from balancer.knowledge.report import Report, snapshot
 from balancer.model.agenda import Agenda, Entry
 from balancer.model.chance import Chance
@@ -33,6 +35,17 @@ class Server:
         self.station = station
         self.estimate = estimate
         self.completion = completion
+        self.own = OwnJobs(0, 0)
+
+
+@final
+class Probing:
+    """A job that waits at the dispatcher for the answers to its probes."""
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self.answering: list[int] = []
+        self.late: list[int] = []
 
 
 class Simulation:
@@ -51,7 +64,15 @@ class Simulation:
         self.stream = stream
         self.tally = tally
         self.perfect = router.estimate == "perfect"
-        self.ack_delay = ack_delay if router.estimate is not None else None
+        self.ack_delay = ack_delay
+        # The dispatcher hears by one of these, or not at all.
+        source = system.source if router.estimate is not None and not self.perfect else ""
+        self.acks = self.perfect or (source == "ack" and ack_delay is not None)
+        self.responses = source == "response"
+        self.probes = source == "probe"
+        self.own_arrivals = self.acks and router.interest("ack") == "own-arrivals"
+        self.probe_timeout: float = system.probe_timeout
+        self.probing: Agenda[Probing] = Agenda()
         self.delay_chance = Chance(seed, "delays")
         self.servers: list[Server] = []
         self.completions: Agenda[int] = Agenda()
@@ -69,30 +90,35 @@ class Simulation:
     def preload(self, server: int, sizes: list[float]) -> None:
         """Put jobs at a server at time 0, and let the dispatcher know."""
         for size in sizes:
-            self._admit(Job(-1, 0.0, size, 0.0), self.servers[server])
-        self.router.hear(snapshot(server, 0, len(sizes), 0, 0.0), 0.0)
+            self._admit(Job(-1, 0.0, size, 0.0), server, 0.0)
+        report = snapshot(server, 0, len(sizes), 0, 0.0)
+        report.own_jobs = report.last_position = 0
+        if not self.responses:
+            self.router.hear(report, 0.0)
 
     def run(self, arrivals: int) -> None:
         """Play the next so many arrivals."""
-        router = self.router
         for _ in range(i64(arrivals)):
             job = self.stream.next()
             now = job.arrival
-            while self.completions.next_due <= now:
-                self._complete()
-            # Reports change no station, so they can wait until a decision needs them.
-            while self.reports.next_due <= now:
-                heard_at = self.reports.next_due
-                router.hear(self.reports.pop(), heard_at)
+            if self.probes:
+                self._end_probing(now)
+            self._catch_up(now)
             if job.index == self.next_sample:
                 self._sample_estimates(now)
-            server = router.choose(now, job.size, job.value)
-            job.ticket = router.send(server, now)
-            self._admit(job, self.servers[server])
+            if job.background >= 0:
+                self._admit(job, job.background, now)
+                if self.perfect:
+                    self._post(self._report(job.background), now)
+            elif self.probes:
+                self._probe(job)
+            else:
+                self._place(job, now, None)
             self.growth.note(job.size)
 
     def drain(self) -> None:
-        self.ack_delay = None
+        self._end_probing(sys.float_info.max)
+        self.acks = False
         while self.completions.next_due < math.inf:
             self._complete()
 
@@ -107,9 +133,44 @@ class Simulation:
                 )
         return None
 
-    def _admit(self, job: Job, server: Server) -> None:
+    def _catch_up(self, now: float) -> None:
+        while self.completions.next_due <= now:
+            self._complete()
+        # Reports change no station, so they can wait until a decision needs them.
+        while self.reports.next_due <= now:
+            heard_at = self.reports.next_due
+            self.router.hear(self.reports.pop(), heard_at)
+
+    def _probe(self, job: Job) -> None:
+        probing, slowest = Probing(job), 0.0
+        for number in self.router.query(job.arrival):
+            delay = self._post(self._report(number), job.arrival)
+            (probing.answering if delay <= self.probe_timeout else probing.late).append(number)
+            slowest = max(slowest, delay)
+        self.probing.add(probing, job.arrival + min(slowest, self.probe_timeout))
+
+    def _end_probing(self, until: float) -> None:
+        while self.probing.next_due <= until:
+            now = self.probing.next_due
+            probing = self.probing.pop()
+            self._catch_up(now)
+            for number in probing.late:
+                self._count_own(number, now)
+            self._place(probing.job, now, probing.answering or probing.late)
+
+    def _place(self, job: Job, now: float, queried: list[int] | None) -> None:
+        number = self.router.choose(now, job.size, job.value, queried)
+        job.ticket = self.router.send(number, now)
+        self._admit(job, number, now)
+        self.servers[number].own.admit(job.position)
+        if self.own_arrivals:
+            self._post(self._report(number), now)
+
+    def _admit(self, job: Job, number: i64, now: float) -> None:
+        server = self.servers[number]
         station = server.station
-        station.admit(job, job.arrival)
+        station.admit(job, now)
+        job.admitted_at = now
         job.position = station.count
         if station.due != server.completion.due:
             self.completions.move(server.completion, station.due)
@@ -120,22 +181,37 @@ class Simulation:
         station = server.station
         now = station.due
         job = station.finish()
+        server.own.depart(job.ticket > 0)
         self.completions.move(server.completion, station.due)
         self.tally.record(job, number, now - job.arrival)
-        if self.perfect:
-            self.router.hear(self._report(number, job, 0.0), now)
-        elif self.ack_delay is not None:
-            delay = self.ack_delay.draw(self.delay_chance)
-            self.reports.add(self._report(number, job, delay), now + delay)
+        if self.acks:
+            report = self._report(number)
+            report.job, report.position = job.ticket, job.position
+            report.sojourn = now - job.admitted_at
+            self._post(report, now)
+        elif self.responses and job.ticket > 0:
+            self._count_own(number, now)
 
-    def _report(self, number: i64, job: Job, age: float) -> Report:
+    def _count_own(self, number: i64, now: float) -> None:
+        server = self.servers[number]
+        self.router.hear(snapshot(number, 0, server.own.count, server.estimate.tickets, 0.0), now)
+
+    def _report(self, number: i64) -> Report:
         self.reports_made += 1
         server = self.servers[number]
         admitted = server.estimate.tickets  # a job arrives as it is sent
-        report = Report(number, self.reports_made, server.station.count, admitted, age)
-        report.job = job.ticket
-        report.position = job.position
+        report = Report(number, self.reports_made, server.station.count, admitted, 0.0)
+        report.own_jobs, report.last_position = server.own.count, server.own.last_position
         return report
+
+    def _post(self, report: Report, now: float) -> float:
+        """Returns its delay."""
+        if self.perfect or self.ack_delay is None:
+            self.router.hear(report, now)
+        else:
+            report.age = self.ack_delay.draw(self.delay_chance)
+            self.reports.add(report, now + report.age)
+        return report.age
 
     def _sample_estimates(self, now: float) -> None:
         self.next_sample += self.sampling_stride

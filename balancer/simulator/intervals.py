@@ -35,6 +35,19 @@ def mean_of(tally: Tally, measure: str) -> Interval:
     return _around(mean, _batch_means(tally, measure))
 
 
+def mean_of_kind(tally: Tally, background: bool) -> tuple[int, Interval | None]:
+    """The number and the mean response of the background jobs, or of the controlled ones."""
+    sums = [(batch.background_jobs, batch.background_response) for batch in tally.batches]
+    if not background:
+        pairs = zip(tally.batches, sums, strict=True)
+        sums = [(batch.jobs - jobs, batch.response - total) for batch, (jobs, total) in pairs]
+    count = sum(int(jobs) for jobs, _ in sums)
+    if not count:
+        return 0, None
+    mean = math.fsum(total for _, total in sums) / count
+    return count, _around(mean, [total / int(jobs) for jobs, total in sums if jobs])
+
+
 def difference(first: Tally, second: Tally) -> Interval:
     """Mean response of `first` less that of `second`. Noise that their jobs share cancels."""
     mean = mean_of(first, "response").mean - mean_of(second, "response").mean

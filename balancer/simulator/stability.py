@@ -13,11 +13,12 @@ def overload(system: System, shares: list[float] | None) -> str | None:
     """Why the system is unstable, if that can be told without running it."""
     if system.load >= FULL:
         return f"the load is {system.load:.4g}; it must be below 1"
-    if shares is not None:
-        work = system.arrival_rate * system.mean_size
-        for server, (share, rate) in enumerate(zip(shares, system.rates, strict=True)):
-            if share * work / rate >= FULL:
-                return f"server {server} gets load {share * work / rate:.4g}; it must be below 1"
+    work = system.arrival_rate * system.mean_size
+    least = system.all_shares(shares or [0.0] * len(system.rates))
+    for server, (share, rate) in enumerate(zip(least, system.rates, strict=True)):
+        if (load := share * work / rate) >= FULL:
+            cause = "" if shares else " from the background alone"
+            return f"server {server} gets load {load:.4g}{cause}; it must be below 1"
     return None
 
 

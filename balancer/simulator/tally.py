@@ -26,6 +26,8 @@ class Batch:
         self.wait = 0.0
         self.weighted_response = 0.0
         self.cost = 0.0
+        self.background_jobs: i64 = 0
+        self.background_response = 0.0
 
 
 class ServerTally:
@@ -94,6 +96,9 @@ class Tally:
         batch.jobs += 1
         batch.response += response
         batch.weighted_response += job.value * response
+        if job.background >= 0:
+            batch.background_jobs += 1
+            batch.background_response += response
         if server >= 0:
             totals = self.servers[server]
             service = job.size / totals.rate

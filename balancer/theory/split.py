@@ -11,7 +11,8 @@ from balancer.theory.answer import Answer, exact
 
 
 def random_split(system: System, shares: Sequence[float]) -> Answer:
-    mean_response = 0.0
+    """`shares` are of the dispatcher's jobs, and the answer is for all."""
+    shares, mean_response = system.all_shares(shares), 0.0
     for share, (service, residual) in zip(shares, _times(system), strict=True):
         load = share * system.arrival_rate * service
         mean_response += share * (service + residual * load / (1 - load))
@@ -32,14 +33,15 @@ def _fill(system: System, power: int) -> list[float]:
     """Raise a level common to the servers until they take all the traffic.
 
     The level is S + R × ((1 - load)^-power - 1): the mean response for power 1, and the
-    derivative of arrival rate × mean response for power 2.
+    derivative of arrival rate × mean response for power 2. No server's flow can be less than its
+    background, and the rest is the dispatcher's.
     """
-    times = _times(system)
+    times, background = _times(system), system.background_rates
 
     def flows(level: float) -> list[float]:
         return [
-            (1 - (1 + max(0.0, level - service) / residual) ** (-1 / power)) / service
-            for service, residual in times
+            max(least, (1 - (1 + max(0.0, level - service) / residual) ** (-1 / power)) / service)
+            for (service, residual), least in zip(times, background, strict=True)
         ]
 
     low = high = min(service for service, _ in times)
@@ -50,7 +52,7 @@ def _fill(system: System, power: int) -> list[float]:
             low = middle
         else:
             high = middle
-    found = flows(high)
+    found = [flow - least for flow, least in zip(flows(high), background, strict=True)]
     total = sum(found)
     return [flow / total for flow in found]
 

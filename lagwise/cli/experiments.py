@@ -152,6 +152,10 @@ def theory(
 def load(
     file: options.File,
     target: Annotated[str, Option(metavar="URL", help="Where to send the requests.")],
+    worker: Annotated[
+        list[str] | None,
+        Option(metavar="URL", help="Where background jobs go, if the file has no urls. Repeat."),
+    ] = None,
     policy: Annotated[
         str | None, Option(metavar="NAME", help="The target's policy, to label the results.")
     ] = None,
@@ -174,7 +178,8 @@ def load(
     from loadgen.driver import Target
 
     with _studying(file, settings, policy, seed) as study:
-        destination = Target(target, study.scenario.dispatcher.mode)
+        direct = study.workload.background_urls(worker or [])
+        destination = Target(target, study.scenario.dispatcher.mode, direct)
         if study.workload.recording:
             span = live.checked_span(study.span(jobs, warmup, 0))
         else:

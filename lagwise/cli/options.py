@@ -27,7 +27,10 @@ def positive(number: float | None) -> float | None:
     return number
 
 
-File = Annotated[Path, Argument(metavar="FILE", help="A scenario.", show_default=False)]
+File = Annotated[
+    Path,
+    Argument(metavar="FILE", help="A scenario, or the name of a bundled one.", show_default=False),
+]
 Policies = Annotated[
     str | None,
     Option(

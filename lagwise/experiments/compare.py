@@ -109,7 +109,11 @@ def _run_pair(
         live = run_load(
             study,
             policy.name,
-            Target(stack.proxy.url, study.scenario.dispatcher.mode),
+            Target(
+                stack.proxy.url,
+                study.scenario.dispatcher.mode,
+                study.workload.background_urls(stack.urls),
+            ),
             plan.live,
             plan.speedup,
             patience,

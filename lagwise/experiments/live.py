@@ -87,7 +87,7 @@ def run_load(
                 outcomes = uvloop.run(drive(jobs, target, speedup, patience, done))
             else:
                 outcomes = drive_with_locust(
-                    jobs, target, speedup, patience, locust_workers, on_start, done
+                    jobs, target, speedup, patience, locust_workers, study, on_start, done
                 )
     finally:
         gc.unfreeze()

@@ -8,7 +8,7 @@ from itertools import combinations
 from typing import Any, Literal
 
 from balancer.compiled import is_compiled
-from balancer.simulator.intervals import difference, mean_of
+from balancer.simulator.intervals import difference, mean_of, mean_of_kind
 from balancer.simulator.tally import Tally
 
 FORMAT = 1
@@ -39,6 +39,12 @@ class Row:
     mean_weighted_response_ci95: float | None = None
     mean_cost: float | None = None
     mean_cost_ci95: float | None = None
+    controlled_jobs: int | None = None  # these six only with background traffic
+    mean_controlled_response: float | None = None
+    mean_controlled_response_ci95: float | None = None
+    background_jobs: int | None = None
+    mean_background_response: float | None = None
+    mean_background_response_ci95: float | None = None
     utilisation: list[float] | None = None
     settled: bool | None = None
     estimate_bias: float | None = None
@@ -112,6 +118,14 @@ def measured_row(policy: str, source: Source, tally: Tally, knows_servers: bool 
         row.mean_cost, row.mean_cost_ci95 = cost.mean, cost.half_width
         duration = tally.last_completion - tally.first_arrival
         row.utilisation = [server.busy / duration if duration else 0.0 for server in tally.servers]
+    background_jobs, background = mean_of_kind(tally, background=True)
+    if background is not None:
+        row.background_jobs, row.mean_background_response = background_jobs, background.mean
+        row.mean_background_response_ci95 = background.half_width
+        row.controlled_jobs, controlled = mean_of_kind(tally, background=False)
+        if controlled is not None:
+            row.mean_controlled_response = controlled.mean
+            row.mean_controlled_response_ci95 = controlled.half_width
     if tally.estimates:
         row.estimate_bias = tally.estimate_error / tally.estimates
         variance = tally.estimate_squared_error / tally.estimates - row.estimate_bias**2

@@ -5,8 +5,8 @@ import time
 from balancer.policies.registry import PolicyChoice
 from balancer.scenario.distributions import build_delay
 from balancer.simulator.engine import Simulation
-from balancer.simulator.stability import overload
 from balancer.simulator.tally import Tally
+from balancer.stability import instability
 from lagwise.experiments.results import Results, Row, Source, compare_policies, measured_row
 from lagwise.progress import Progress
 from lagwise.study import Span, Study
@@ -60,7 +60,7 @@ def run_policy(
     recording = study.workload.recording
     judged = source == "simulation" and not (recording and span.total < SHORT_TRACE)
     run = study.workload.system_of_first(span.total)
-    reason = overload(run, router.policy.shares()) if judged else None
+    reason = instability(run, router.policy) if judged else None
     unheard = system.arrival_rate * max(system.ack_delays, default=0) / len(system.rates)
     if router.estimate in ("time-aware", "delay-aware") and unheard > MANY_UNHEARD and not reason:
         progress.say(

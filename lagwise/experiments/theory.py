@@ -4,7 +4,7 @@ from dataclasses import asdict
 
 from balancer.prediction import predict
 from balancer.scenario.distributions import build_delay
-from balancer.simulator.stability import overload
+from balancer.stability import instability
 from lagwise.experiments.results import Results, Row
 from lagwise.experiments.simulation import new_results
 from lagwise.study import Study
@@ -19,7 +19,7 @@ def theory(study: Study) -> Results:
     delay = build_delay(study.scenario.feedback.delay)
     for policy in study.policies:
         router = study.router(policy)
-        if reason := overload(system, router.policy.shares()):
+        if reason := instability(system, router.policy):
             row = Row(policy.name, "theory", unstable=True, reason=reason, kind="exact")
         else:
             answer = predict(system, router, undelayed=delay is not None and delay.mean == 0)

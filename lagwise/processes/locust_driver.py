@@ -12,8 +12,11 @@ from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 
+import tomli_w
+
 from balancer.errors import InputError, RunError
 from balancer.model.job import Job
+from lagwise.study import Study
 from loadgen.driver import Target
 from loadgen.outcome import Outcome
 
@@ -25,11 +28,6 @@ import gevent.socket
 from lagwise.locust import OpenLoopUser
 
 gevent.spawn(gevent.socket.wait_read, 0).link(lambda _: os._exit(1))
-"""
-SCENARIO = """
-servers = [{{ rate = 1 }}]
-dispatcher.mode = "{mode}"
-workload.trace = {{ path = "jobs.csv", unit = "s", decimal = "." }}
 """
 
 
@@ -44,6 +42,7 @@ def drive_with_locust(
     speedup: float,
     patience: float,
     workers: int,
+    study: Study,
     on_start: Callable[[], None],
     on_done: Callable[[], None],
 ) -> list[Outcome]:
@@ -51,13 +50,13 @@ def drive_with_locust(
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="lagwise-")))
         (folder / "locustfile.py").write_text(LOCUSTFILE)
-        (folder / "scenario.toml").write_text(SCENARIO.format(mode=target.mode))
+        (folder / "scenario.toml").write_text(_scenario(study, target))
         rows = "".join(f"{job.arrival!r},{job.size!r},{job.value!r}\n" for job in jobs)
         (folder / "jobs.csv").write_text(f"time,size,value\n{rows}")
         run = [
             *("--headless", "--only-summary", f"--host={target.url}", "--scenario=scenario.toml"),
             *(f"--speedup={speedup}", f"--request-timeout={patience}", "--raw-times=times.csv"),
-            *(f"--users={max(1, workers)}", "--spawn-rate=1000"),
+            *(f"--users={max(1, workers)}", "--spawn-rate=1000", f"--seed={study.seed}"),
         ]
         helpers = []
         if workers:
@@ -80,6 +79,18 @@ def drive_with_locust(
             cause = next((line for line in reversed(said) if "error" in line.lower()), "")
             raise RunError(f"Locust ended after {len(outcomes)} of {len(jobs)} jobs. {cause}")
     return [outcomes[index] for index in range(len(jobs))]
+
+
+def _scenario(study: Study, target: Target) -> str:
+    """The jobs come as a trace. The same seed then picks the same ones for the background."""
+    workload: dict[str, object] = {"trace": {"path": "jobs.csv", "unit": "s", "decimal": "."}}
+    if target.workers:
+        split = list(study.system.background)
+        workload["background"] = {"share": sum(split), "split": split}
+    servers = [{"rate": 1, "url": worker.url} for worker in target.workers] or [{"rate": 1}]
+    return tomli_w.dumps(
+        {"servers": servers, "workload": workload, "dispatcher": {"mode": target.mode}}
+    )
 
 
 @contextmanager

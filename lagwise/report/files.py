@@ -81,7 +81,7 @@ def _jobs_csv(comparison: Comparison) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(
-        "policy,job,warmup,arrival,size,value,paired_server,paired_response,"  # noqa: SIM905
+        "policy,job,warmup,background,arrival,size,value,paired_server,paired_response,"  # noqa: SIM905
         "live_server,live_response,lateness,overhead,error".split(",")
     )
     for policy, pair in comparison.pairs.items():
@@ -89,7 +89,7 @@ def _jobs_csv(comparison: Comparison) -> str:
         for outcome in pair.live.outcomes:
             job = outcome.job
             warmup = int(job.index < comparison.plan.live.warmup)
-            drawn = (job.arrival, job.size, job.value)
+            drawn = (int(job.background >= 0), job.arrival, job.size, job.value)
             live = (outcome.server, outcome.response, outcome.lateness, outcome.overhead)
             writer.writerow(
                 (policy, job.index, warmup, *drawn, *simulated[job.index], *live, outcome.error)

@@ -44,6 +44,7 @@ def tables(results: Results) -> list[Table]:
         found = [
             *([_side_by_side(results, unit)] if len(sources) > 1 else []),
             _details(results, unit),
+            _kinds(results, unit),
             _costs(results, unit),
             _servers(results),
             _ranking(results, unit),
@@ -99,6 +100,21 @@ def _details(results: Results, unit: Unit) -> Table:
     ]
     header = ["policy", "source", "jobs", "mean", "p50", "p99", "wait"]
     return Table(f"Response time in {unit.name}", header, rows, 2)
+
+
+def _kinds(results: Results, unit: Unit) -> Table:
+    rows = [
+        [
+            row.policy,
+            row.source,
+            unit.show(row.mean_controlled_response, row.mean_controlled_response_ci95),
+            unit.show(row.mean_background_response, row.mean_background_response_ci95),
+        ]
+        for row in results.results
+        if row.background_jobs
+    ]
+    header = ["policy", "source", "controlled", "background"]
+    return Table(f"Mean response by kind of job, in {unit.name}", header, rows, 2)
 
 
 def _costs(results: Results, unit: Unit) -> Table:

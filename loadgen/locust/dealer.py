@@ -32,6 +32,7 @@ class Dealer:
         self._options = environment.parsed_options
         self._senders = senders
         self._scenario, self._workload = read_workload(self._options)
+        self._direct = self._workload.background_urls([])
         self._file = _create(self._options.raw_times)
         self._dealt: dict[int, Job] = {}  # and not yet heard of, oldest first
         self._dealing: gevent.Greenlet[[], None] | None = None
@@ -91,7 +92,8 @@ class Dealer:
                 self._dealt[job.index] = job
                 if takers:
                     hand = hands[takers[job.index % len(takers)]]
-                    hand.append([job.index, job.arrival, job.size, job.value])
+                    direct = self._direct[job.background] if job.background >= 0 else None
+                    hand.append([job.index, job.arrival, job.size, job.value, direct])
                 left -= 1
                 job = stream.next() if left else job
             for taker, hand in hands.items():

@@ -30,9 +30,7 @@ class Sender:
             self._run, self._start = plan["run"], math.inf
         # The message that was least delayed tells best when the stream started.
         self._start = min(self._start, time.monotonic() - plan["now"])
-        self._work.spawn(
-            self._send_in_turn, [Job(*fields) for fields in plan["jobs"]], plan["mode"]
-        )
+        self._work.spawn(self._send_in_turn, plan["jobs"], plan["mode"])
 
     def report(self, outcome: Outcome) -> None:
         if not self._outcomes:
@@ -43,21 +41,24 @@ class Sender:
         self._work.kill()
         self._flush()
 
-    def _send_in_turn(self, jobs: list[Job], mode: str) -> None:
-        for job in jobs:
+    def _send_in_turn(self, jobs: list[list[Any]], mode: str) -> None:
+        for *fields, direct in jobs:
+            job = Job(*fields)
             due = self._start + job.arrival / self._environment.parsed_options.speedup
             while (wait := due - time.monotonic()) > 0:
                 gevent.sleep(wait)
             if self.users and len(self._work) < MOST_IN_FLIGHT:
                 self._work.spawn(
-                    self._send, self.users[job.index % len(self.users)], job, due, mode
+                    self._send, self.users[job.index % len(self.users)], job, due, mode, direct
                 )
             else:
                 cause = f"{MOST_IN_FLIGHT} requests were in flight" if self.users else "no user"
                 self.report(Outcome(job, error=f"not sent: {cause}"))
 
-    def _send(self, user: "ScenarioUser", job: Job, due: float, mode: str) -> None:
-        self.report(user._send(job, due, mode))
+    def _send(
+        self, user: "ScenarioUser", job: Job, due: float, mode: str, direct: str | None
+    ) -> None:
+        self.report(user._send(job, due, "proxy" if direct else mode, direct))
 
     def _flush(self) -> None:
         outcomes, self._outcomes = self._outcomes, []

@@ -42,9 +42,12 @@ class ScenarioUser(FastHttpUser):
             "headers": {headers.SIZE_HEADER: repr(size), headers.VALUE_HEADER: repr(value)},
         }
 
-    def _send(self, job: Job, due: float, mode: str) -> Outcome:
-        """Times the job from `due`, for Locust's own statistics too."""
+    def _send(self, job: Job, due: float, mode: str, direct: str | None = None) -> Outcome:
+        """Times the job from `due`, for Locust's own statistics too. `direct` is a worker's URL."""
         request, speedup = self.request_for(job.index, job.size, job.value), self._options.speedup
+        if direct is not None:
+            path = urlsplit(request["url"])._replace(scheme="", netloc="").geturl()
+            request |= {"url": direct.rstrip("/") + path, "name": "background"}
         outcome = Outcome(job, (time.monotonic() - due) * speedup, error="timed out")
         length = 0
         with suppress(gevent.Timeout), gevent.Timeout(self._options.request_timeout):

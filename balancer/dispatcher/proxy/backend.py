@@ -2,6 +2,8 @@
 
 import math
 import secrets
+from asyncio import Future
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Final
 
 from balancer.dispatcher.health import Health
@@ -26,12 +28,14 @@ class Backend:
 
         self.health = Health(rules)
         self.draining = False
-        self.credit = math.inf  # these two are the rotation's, for slow start
+        self.serving = False  # these three are the rotation's
+        self.credit = math.inf
         self.earning = 0.0
 
         self.name = _new_name()  # tells our tickets from other dispatchers'
         self.ticket = 0  # of the latest job
         self.linked = False  # whether its acks are coming in
+        self.probe: Callable[[], Future[None]] | None = None
         self.ack_delay: float | None = None  # real seconds, of the latest ack
 
         self.responses: dict[int, int] = {}  # by status
@@ -56,6 +60,7 @@ class Backend:
     def leave(self) -> None:
         """Requests in flight go on. Should it return, its tickets start anew, under a new name."""
         self.server = -1
+        self.serving = False
         self.draining = False
         self.name = _new_name()
         self.ticket = 0

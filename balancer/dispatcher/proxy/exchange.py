@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Final
 
 from mypy_extensions import mypyc_attr
 
+from balancer.dispatcher.probes import probe
 from balancer.dispatcher.proxy import failure as failures
 from balancer.dispatcher.proxy.backend import Backend
 from balancer.dispatcher.proxy.failure import Failure
@@ -118,7 +119,7 @@ class Exchange:
         if self._may_retry(failure, unsent):
             if failure is not failures.STALE:
                 self.tried = [*(self.tried or []), backend]
-            if self._try(monotonic()):
+            if self._try(monotonic(), None):
                 self.listener.counters.retries += 1
                 self.client.advance()
                 return
@@ -159,18 +160,33 @@ class Exchange:
         most = listener.options.max_in_flight
         if listener.dispatcher.in_flight >= most:
             self._fail(503, f"the limit is {most} requests in flight")
-        elif not self._try(self.began_at):
+        elif listener.options.probe_timeout and listener.dispatcher.router.estimate is not None:
+            self.connecting = asyncio.create_task(self._probe())
+        else:
+            self._first_try(self.began_at, None)
+
+    async def _probe(self) -> None:
+        dispatcher, timeout = self.listener.dispatcher, self.listener.options.probe_timeout
+        probed = await probe(dispatcher, dispatcher.query(monotonic()), timeout)
+        self.connecting = None
+        self._first_try(monotonic(), probed)
+        self.client.advance()
+
+    def _first_try(self, now: float, probed: list[Backend] | None) -> None:
+        if not self._try(now, probed):
             self._fail(503, "no backend is available")
         elif self.request.expects_continue and not self.uploaded and not self.done:
             self.client.write(b"HTTP/1.1 100 Continue\r\n\r\n")
 
-    def _try(self, now: float) -> bool:
+    def _try(self, now: float, probed: list[Backend] | None) -> bool:
         """Returns False, and leaves the last try as it is, if no backend is left."""
         request, options = self.request, self.listener.options
         if self.tried is not None and not self.listener.dispatcher.rotation.untried(self.tried):
             return False
         self._let_go(False, now)
-        backend = self.listener.dispatcher.assign(now, request.size, request.value, self.tried)
+        backend = self.listener.dispatcher.assign(
+            now, request.size, request.value, self.tried, probed
+        )
         if backend is None:
             return False
         self.backend = backend

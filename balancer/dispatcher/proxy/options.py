@@ -27,6 +27,7 @@ class Options:
         proxy: Proxy,
         mode: str,
         uses_acks: bool,
+        probe_timeout: float,
         listener_tls: SSLContext | None,
         backend_tls: SSLContext,
         access_log: LineWriter | None,
@@ -34,6 +35,7 @@ class Options:
         self.redirects = mode == "redirect"
         self.asynchronous = mode == "async"
         self.uses_acks = uses_acks
+        self.probe_timeout = probe_timeout  # 0 where nothing is probed
         self.listener_tls = listener_tls
         self.backend_tls = backend_tls
         self.access_log = access_log

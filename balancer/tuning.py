@@ -1,0 +1,83 @@
+"""Fills in the parameters of `power-of-d` that were left out, with the best for the system.
+
+This happens once, before anything runs. Dispatcher and journal get every parameter spelled out.
+"""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from balancer.errors import InputError
+from balancer.model.system import System
+from balancer.policies.parameters import one_of
+from balancer.policies.power_of_d_parameters import NEEDS, class_rates, query_size, read_rule
+from balancer.policies.registry import PolicyChoice
+from balancer.theory.power_of_d.rules import Choices, Querying
+
+if TYPE_CHECKING:
+    from balancer.theory.power_of_d.optimal import Optimiser
+
+NAME = "power-of-d"
+
+
+def complete(choice: PolicyChoice, system: System) -> PolicyChoice:
+    if choice.name != NAME:
+        return choice
+    given = dict(choice.parameters)
+    family, assign = one_of("query", given.get("query", "uni"), NEEDS), given.get("assign", "jsq")
+    by_class = assign in ("cid", "cid-jsq")
+    if NEEDS[family] or by_class:  # so that the numbers keep their meaning if the pool changes
+        given["classes"] = class_rates(system, given)
+    found: Choices = {}
+    if NEEDS[family] and not given.keys() & {"probs", "mix", "mixes"}:
+        optimiser = optimiser_for(system, given, query_size(given))
+        by_length = family == "src" and assign in ("jsq", "sed", "sew", "cid-jsq")
+        best = optimiser.single_class_jsq() if by_length else optimiser.best(family)
+        given |= querying_parameters(family, best.rule.querying)
+        found = best.rule.choices
+    elif by_class and "choices" not in given:
+        querying = read_rule(system, given).querying
+        found = optimiser_for(system, given, querying.d).assignment_for(querying).rule.choices
+    if by_class:
+        given.setdefault("choices", choice_parameters(found))
+    return replace(choice, parameters=given)
+
+
+def optimiser_for(system: System, given: dict[str, Any], d: int) -> "Optimiser":
+    """It takes sizes to be exponential, arrivals to be Poisson, and every job to be its own."""
+    from balancer.theory.power_of_d.optimal import LARGEST_D, MOST_CLASSES, Optimiser  # SciPy
+
+    pool = read_rule(system, {"classes": class_rates(system, given)})
+    if not system.arrival_rate:
+        raise InputError("policy: the best parameters depend on the traffic; set workload.load")
+    if len(pool.rates) > MOST_CLASSES or d > LARGEST_D:
+        raise InputError(
+            f"policy: at most {MOST_CLASSES} classes and d = {LARGEST_D} can be optimised, not "
+            f"{len(pool.rates)} and {d}; give the parameters, or group rates with policy.classes"
+        )
+    if not all(pool.counts):
+        raise InputError("policy.classes: one of them has no server; remove it")
+    service_rates = [rate / system.mean_size for rate in pool.rates]
+    return Optimiser(service_rates, pool.counts, system.arrival_rate, d)
+
+
+def querying_parameters(family: str, querying: Querying) -> dict[str, Any]:
+    """`querying` must be a member of the family."""
+    from balancer.theory.power_of_d.optimal import as_slots
+
+    mixes = querying.mixes()
+    slots = [[round(p, 9) for p in slot] for slot in querying.slots or as_slots(mixes)]
+    if family == "gen":
+        return {
+            "mixes": [list(mix) for mix in mixes],
+            "probs": [round(p, 9) for p in mixes.values()],
+        }
+    if family in ("det", "sfc"):
+        return {"mix": list(next(iter(mixes)))}
+    return {"probs": slots if family == "ind" else slots[0]} if NEEDS[family] else {}
+
+
+def choice_parameters(choices: Choices) -> list[dict[str, Any]]:
+    return [
+        {"busy": list(busy), **({} if idle is None else {"idle": idle}), "probs": chances}
+        for (busy, idle), chances in choices.items()
+    ]

@@ -1,0 +1,116 @@
+"""The commands that work something out from a scenario, without running it."""
+
+import sys
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from balancer.errors import InputError, RunError, suggest
+from lagwise.cli import options
+
+
+def optimize(
+    file: options.File,
+    d: Annotated[
+        int | None,
+        Option("--d", min=1, metavar="N", help="Servers queried. [default: the file's, or 2]"),
+    ] = None,
+    pick: Annotated[str, Option(metavar="NAME", help="The row to write as a scenario.")] = "gen",
+    out: Annotated[
+        Path | None, Option(metavar="FILE", help="[default: FILE's name and -PICK.toml, here]")
+    ] = None,
+    force: Annotated[bool, Option("--force", help="Replace that file.")] = False,
+    settings: options.Settings = None,
+    as_json: options.Json = False,
+) -> None:
+    """Find the best power-of-d policy of each family, and write one as a scenario."""
+    from balancer.scenario.reader import parse_settings
+    from lagwise.experiments import optimize as experiment
+    from lagwise.experiments.results import as_json as dump
+    from lagwise.report.tables import Table
+    from lagwise.report.terminal import print_table
+    from lagwise.study import open_study
+
+    study = open_study(file, parse_settings(settings or []), "rr", 1)
+    study.require_traffic()
+    out = out or Path(f"{file.stem}-{Path(pick).name}.toml")
+    experiment.check_free(out, force)
+    found = {each.name: each for each in experiment.optimize(study, d)}
+    if pick not in found:
+        raise InputError(f"--pick {pick!r} is unknown; {suggest(pick, found)}")
+    if stable := found[pick].stable:
+        experiment.write_scenario(study, found[pick], out, force)
+    if as_json:
+        listed = [asdict(each) for each in found.values()]
+        print(dump({"candidates": listed, "written": out if stable else None}))
+    else:
+        rows = [
+            [
+                name,
+                each.parameters["query"],
+                each.parameters["assign"] + "*" * ("ties" in each.parameters),
+                f"{each.mean_response:.5g}"
+                if each.mean_response
+                else "simulate it"
+                if each.stable
+                else "unstable",
+            ]
+            for name, each in found.items()
+        ]
+        title = f"Mean response in s, for many servers, at d = {found[pick].parameters['d']}"
+        print_table(Table(title, ["name", "query", "assign", "mean response"], rows, labels=3))
+    system = study.system
+    if not (system.poisson_arrivals and system.exponential_sizes) or system.background_share:
+        print(
+            "warning: these are for Poisson arrivals, exponential sizes and no background; "
+            "simulate to see how they do on this workload",
+            file=sys.stderr,
+        )
+    if not stable:
+        raise RunError(f"no stable {pick} policy was found, so nothing was written")
+    print(f"Wrote {pick} to {out}", file=sys.stderr if as_json else sys.stdout)
+
+
+def fluid(
+    file: options.File,
+    policy: Annotated[str, Option(metavar="NAME", help="w-jsq or w-lxp.")] = "w-lxp",
+    until: Annotated[
+        float | None,
+        Option(callback=options.positive, metavar="SECONDS", help="[default: until it is empty]"),
+    ] = None,
+    settings: options.Settings = None,
+    as_json: options.Json = False,
+) -> None:
+    """The fluid path of two servers from their initial jobs, as the corners of straight lines."""
+    from balancer.scenario.reader import parse_settings
+    from balancer.theory.fluid import fluid_path
+    from lagwise.experiments.results import as_json as dump
+    from lagwise.report.tables import Table
+    from lagwise.report.terminal import print_table
+    from lagwise.study import open_study
+
+    if policy not in ("w-jsq", "w-lxp"):
+        raise InputError(f"--policy {policy!r} has no fluid model; use w-jsq or w-lxp")
+    study = open_study(file, parse_settings(settings or []), policy, 1)
+    study.require_traffic()
+    system = study.system
+    if len(system.rates) != 2 or not any(system.initial_jobs):
+        raise InputError(f"{file}: servers: a fluid model needs two; give them initial_jobs")
+    rates = system.service_rates
+    spare = [rate - bg for rate, bg in zip(rates, system.background_rates, strict=True)]
+    spare.append(sum(rates) - system.arrival_rate)
+    if until is None:
+        if min(spare) <= 0:
+            raise InputError(f"{file}: these servers never empty; give --until")
+        backlogs = [*system.initial_jobs, sum(system.initial_jobs)]
+        until = max(jobs / rate for jobs, rate in zip(backlogs, spare, strict=True))
+    path = fluid_path(system, policy == "w-lxp", until)
+    if as_json:
+        print(dump({"policy": policy, "path": [asdict(corner) for corner in path]}))
+        return
+    rows = [[f"{x:.1f}" for x in (each.time, *each.queues, *each.positions)] for each in path]
+    distinct = [row for row, before in zip(rows, [None, *rows], strict=False) if row != before]
+    header = ["seconds", "queue 0", "queue 1", "position 0", "position 1"]
+    print_table(Table(f"Fluid path of {policy}", header, distinct, labels=0))

@@ -1,0 +1,85 @@
+"""The best power-of-d policy of each family, for a study's servers and traffic."""
+
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from balancer.errors import InputError
+from balancer.policies.power_of_d_parameters import NEEDS, class_rates, query_size, read_rule
+from balancer.theory.power_of_d.optimal import CONTAINS, Best
+from balancer.tuning import NAME, choice_parameters, optimiser_for, querying_parameters
+from lagwise.dispatching import FILE_KEYS
+from lagwise.study import Study
+
+
+@dataclass(frozen=True)
+class Candidate:
+    name: str
+    stable: bool
+    mean_response: float | None  # in the limit of many servers, where a formula is known
+    parameters: dict[str, Any]
+
+
+def optimize(study: Study, d: int | None) -> list[Candidate]:
+    system, given = study.system, dict(study.scenario.policy.model_extra or {})
+    fixed = read_rule(system, given).querying if given.keys() & {"probs", "mix", "mixes"} else None
+    d = d or (fixed.d if fixed else query_size(given))
+    optimiser = optimiser_for(system, given, d)
+
+    def candidate(name: str, family: str, best: Best, **assignment: str) -> Candidate:
+        parameters = {"d": d, "query": family, "assign": best.rule.assign, **assignment}
+        parameters |= {"classes": class_rates(system, given)}
+        parameters |= querying_parameters(family, best.rule.querying)
+        if parameters["assign"] == "cid":
+            parameters["choices"] = choice_parameters(best.rule.choices)
+        stable = best.mean_response < math.inf
+        mean = best.mean_response if stable and not assignment else None
+        return Candidate(name, stable, mean, parameters)
+
+    found = [candidate(family, family, optimiser.best(family)) for family in CONTAINS]
+    if fixed and fixed.d == d and NEEDS[given["query"]]:
+        found.append(candidate("fixed", given["query"], optimiser.assignment_for(fixed)))
+    found.append(candidate("src-jsq", "src", optimiser.single_class_jsq()))
+    found.append(candidate("heuristic", "gen", optimiser.best("gen"), assign="sew", ties="fastest"))
+    return found
+
+
+def write_scenario(study: Study, chosen: Candidate, path: Path, force: bool) -> None:
+    """The study's own scenario, with the chosen policy in place of its own."""
+    estimate = {
+        k: v for k, v in (study.scenario.policy.model_extra or {}).items() if k == "estimate"
+    }
+    document = study.document | {"policy": {"name": NAME, **chosen.parameters, **estimate}}
+
+    def moved(name: str) -> str:
+        return (
+            name
+            if name == "-"
+            else os.path.relpath(study.folder / Path(name).expanduser(), path.parent)
+        )
+
+    if proxy := document.get("proxy"):
+        document["proxy"] = proxy | {key: moved(proxy[key]) for key in FILE_KEYS if key in proxy}
+    if trace := study.scenario.workload.trace:
+        keys = trace.model_dump(exclude_unset=True) | {"path": moved(trace.path)}
+        document["workload"] = document["workload"] | {"trace": keys}
+    partial = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        partial.write_text(tomli_w.dumps(document), encoding="utf-8")
+        check_free(path, force)
+        partial.replace(path)
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot be written ({error.strerror}); choose another --out"
+        ) from None
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def check_free(path: Path, force: bool) -> None:
+    if os.path.lexists(path) and not force:
+        raise InputError(f"{path}: exists already; choose another --out, or add --force")
