@@ -12,6 +12,10 @@ class RunError(RuntimeError):
     """The input was fine, but the run failed. Exit code 1."""
 
 
+class Terminated(SystemExit):
+    """Raised on SIGTERM and SIGHUP. It unwinds, so that children and scratch files are cleared."""
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """The fix for an unknown word: the nearest choice, or else all of them."""
     by_folded = {choice.casefold(): choice for choice in choices}

@@ -5,7 +5,7 @@ import asyncio
 import aiohttp
 
 from balancer.dispatcher.proxy.backend import Backend
-from balancer.dispatcher.proxy.failure import describe
+from balancer.dispatcher.proxy.failure import NO_SOCKETS, describe, failure_to_connect
 from balancer.dispatcher.proxy.listener import Listener
 
 
@@ -22,7 +22,8 @@ async def keep_checking(
                 async with asyncio.timeout(health.rules.timeout):
                     await _check(backend, listener, session)
         except (aiohttp.ClientError, OSError) as error:
-            listener.dispatcher.checked(backend, f"its check failed ({describe(error)})")
+            if not isinstance(error, OSError) or failure_to_connect(error) is not NO_SOCKETS:
+                listener.dispatcher.checked(backend, f"its check failed ({describe(error)})")
         else:
             listener.dispatcher.checked(backend, None)
 

@@ -20,15 +20,17 @@ class Health:
         self.up = True
         self.misses = 0  # checks and connects that failed in a row
         self.passes = 0  # checks passed in a row
-        self.failures = 0  # responses that failed in a row
+        self.failures = 0  # failed responses, less the good ones since
         self.in_use = False  # whether it answered well since the last check
         self.ejected_until = -math.inf
         self.backoff = 1
         self.warming_since = -math.inf
 
     def succeeded(self) -> None:
-        self.failures = 0
+        self.failures = max(0, self.failures - 1)
         self.in_use = True
+        if self.misses and self.up and self.rules.path is None:  # a health path has the last word
+            self.misses = 0
 
     def checked(self, passed: bool, now: float) -> bool:
         """Note a check, or a failed connect. Returns whether that changed `up`."""

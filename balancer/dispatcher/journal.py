@@ -21,7 +21,7 @@ class Journal:
 
     def __init__(self, path: Path, policy: PolicyChoice, system: System, seed: int) -> None:
         try:
-            self._writer = LineWriter(path.open("x", encoding="utf-8"))
+            self._writer = LineWriter(path.open("x", encoding="utf-8"), str(path))
         except FileExistsError:
             raise InputError(f"{path}: exists already; give --journal a new name") from None
         except OSError as error:

@@ -11,7 +11,8 @@ log = logging.getLogger("lagwise")
 
 
 class LineWriter:
-    def __init__(self, file: TextIO) -> None:
+    def __init__(self, file: TextIO, name: str) -> None:
+        self._name = name
         self._file = file
         self._pending: deque[str] = deque()
         self._given = 0  # each count belongs to one thread, so neither needs a lock
@@ -45,4 +46,4 @@ class LineWriter:
                     self._written += len(text)
         except OSError as error:
             self._failed = True
-            log.error("%s: cannot be written (%s)", self._file.name, error.strerror)
+            log.error("%s: cannot be written (%s)", self._name, error.strerror)

@@ -5,7 +5,6 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
 from balancer.dispatcher.linewriter import LineWriter
 from balancer.errors import InputError
@@ -18,10 +17,13 @@ def open_access_log(name: str | None) -> LineWriter | None:
     if name is None:
         return None
     try:
-        file = os.fdopen(os.dup(1), "w") if name == "-" else Path(name).open("a")  # noqa: SIM115
+        # Opening a pipe that nobody reads would otherwise wait for ever.
+        flags = os.O_WRONLY | os.O_CREAT | os.O_APPEND | os.O_NONBLOCK
+        descriptor = os.dup(1) if name == "-" else os.open(name, flags, 0o666)
     except OSError as error:
         raise InputError(f"{name}: cannot be opened as a log ({error.strerror})") from None
-    return LineWriter(file)
+    os.set_blocking(descriptor, True)
+    return LineWriter(os.fdopen(descriptor, "w"), name)
 
 
 class _ErrorLog(logging.Handler):
@@ -44,7 +46,7 @@ class _ErrorLog(logging.Handler):
 
 @contextmanager
 def logging_to_stderr() -> Iterator[None]:
-    writer = LineWriter(os.fdopen(os.dup(2), "w", errors="backslashreplace"))
+    writer = LineWriter(os.fdopen(os.dup(2), "w", errors="backslashreplace"), "standard error")
     handler = _ErrorLog(writer)
     logging.getLogger().addHandler(handler)
     logging.getLogger("lagwise").setLevel(logging.INFO)

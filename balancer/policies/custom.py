@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
 
-from balancer.errors import InputError, RunError, suggest
+from balancer.errors import InputError, RunError, Terminated, suggest
 from balancer.knowledge.view import View
 from balancer.policies.policy import CallbackPolicy, Policy
 
@@ -55,7 +55,9 @@ def instantiate(name: str, policy_class: type, parameters: Mapping[str, Any]) ->
     def rule(view: View) -> int:
         try:
             choice = instance.choose(view)
-        except Exception as error:
+        except Terminated:
+            raise
+        except (Exception, SystemExit) as error:
             raise RunError(f"policy {name!r}: choose raised {_describe(error)}") from error
         with contextlib.suppress(TypeError):
             if (server := operator.index(choice)) in view.servers:
@@ -65,7 +67,7 @@ def instantiate(name: str, policy_class: type, parameters: Mapping[str, Any]) ->
     return CallbackPolicy(rule)
 
 
-def _describe(error: Exception) -> str:
+def _describe(error: BaseException) -> str:
     """The error on one line, with the place in the user's code where it arose."""
     text = " ".join(f"{type(error).__name__}: {error}".split())
     theirs = [

@@ -9,7 +9,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from balancer.errors import InputError, RunError
+from balancer.errors import InputError, RunError, Terminated
 from lagwise.cli import analysis, experiments, inspection, services
 
 app = typer.Typer(
@@ -54,11 +54,13 @@ def _options(
 
 
 def _terminate(signal_number: int, _frame: object) -> NoReturn:
-    raise SystemExit(128 + signal_number)  # unwinds, so children and scratch files are cleared
+    raise Terminated(128 + signal_number)
 
 
 def main() -> None:
-    signal.signal(signal.SIGTERM, _terminate)
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        if signal.getsignal(number) is not signal.SIG_IGN:  # as under nohup
+            signal.signal(number, _terminate)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a terminal without "±" still gets its table
     try:

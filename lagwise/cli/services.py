@@ -11,7 +11,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from balancer.errors import InputError
+from balancer.errors import InputError, Terminated
 from balancer.network import Address
 from lagwise.cli import options
 
@@ -198,5 +198,5 @@ def up(
             while True:
                 time.sleep(0.2)
                 stack.check()
-        except SystemExit:  # raised for SIGTERM
+        except Terminated:
             stack.drain()

@@ -17,7 +17,7 @@ from tests.support.processes import (
     wait_until,
 )
 
-SIGNALS = [signal.SIGINT, signal.SIGTERM, signal.SIGKILL]
+SIGNALS = [signal.SIGINT, signal.SIGHUP, signal.SIGKILL]
 
 
 @pytest.fixture

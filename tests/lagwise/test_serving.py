@@ -1,12 +1,15 @@
 """`lagwise serve` as a process: signals, tokens, and real workers behind it."""
 
 import json
+import os
 import signal
 import ssl
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
+import psutil
 import pytest
 import trustme
 
@@ -227,3 +230,29 @@ def test_load_warns_when_the_dispatcher_withholds_sizes(start):
     serve = start("serve", "--backend", *start("worker", *ANY_PORT).workers, *FREE_PORTS)
     output = lagwise_json("load", DEMO, "--target", serve.proxy, "--jobs", 5)
     assert any("proxy.size_header" in warning for warning in output["warnings"])
+
+
+def test_a_reload_retires_pooled_connections_and_does_not_wait_on_a_pipe(start, origin, tmp_path):
+    backend, file = origin(), tmp_path / "s.toml"
+    file.write_text(scenario(backend.url))
+    serve = start("serve", file, *FREE_PORTS)
+    fetch(serve.proxy)
+    reload(serve)
+    fetch(serve.proxy)
+    assert len(backend.wires) == 2
+    os.mkfifo(tmp_path / "unread")
+    file.write_text(f"proxy.access_log = 'unread'\n{scenario(backend.url)}")
+    reload(serve, "failed")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="lowers another process's limit")
+def test_running_out_of_sockets_is_not_held_against_a_backend(start, origin):
+    serve = start("serve", "--backend", origin().url, *FREE_PORTS, "--set=health.interval=0.02")
+    client, process = dial(serve.proxy), psutil.Process(serve.process.pid)
+    wait_until(lambda: metric(serve.admin, "lagwise_connections"))
+    limits = process.rlimit(psutil.RLIMIT_NOFILE)
+    process.rlimit(psutil.RLIMIT_NOFILE, (3, limits[1]))
+    threading.Event().wait(0.5)
+    assert b"run out of sockets" in client.ask().body
+    process.rlimit(psutil.RLIMIT_NOFILE, limits)
+    assert client.ask().status == 200

@@ -38,3 +38,8 @@ class Strays:
 class Last:
     def choose(self, view):
         return view.servers[-1]
+
+
+class Exits:
+    def choose(self, view):
+        raise SystemExit(3)

@@ -48,10 +48,10 @@ class Wire:
         self.socket.settimeout(PATIENCE)
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.send = self.socket.sendall
-        self._unread = b""
+        self.unread = b""
 
     def receive(self):
-        data, self._unread = self._unread, b""
+        data, self.unread = self.unread, b""
         return data or self.socket.recv(1 << 18)
 
     def until(self, end):
@@ -60,7 +60,7 @@ class Wire:
             more = self.receive()
             assert more, f"closed after {data!r}"
             data += more
-        data, _, self._unread = data.partition(end)
+        data, _, self.unread = data.partition(end)
         return data + end
 
     def rest(self):
@@ -103,7 +103,7 @@ class Wire:
                 message = Message(status=event.status_code, headers=_text(event.headers))
                 if message.status < 200:
                     break
-        message.body, self._unread = b"".join(pieces), parser.trailing_data[0]
+        message.body, self.unread = b"".join(pieces), parser.trailing_data[0]
         return message
 
 

@@ -15,6 +15,7 @@ from balancer.dispatcher.proxy.request import Refusal, Request, body_too_large
 if TYPE_CHECKING:
     from balancer.dispatcher.proxy.listener import Listener
 
+READ_AHEAD: Final = 16  # pipelined requests. Only by reading do we see a client leave
 MOST_REFUSALS: Final = 1000  # connections over the limit that are being told so
 
 
@@ -108,16 +109,16 @@ class Client:
 
     # httptools' callbacks
 
+    def on_message_begin(self) -> None:
+        self.head = Head(self.listener.options.requests)
+        self.target = b""
+        self.body_bytes = 0
+        if self.writable and not self.exchanges:
+            self.phase_for = 0.0
+
     def on_url(self, piece: bytes) -> None:
-        if self.head is None:
-            self.head = Head(self.listener.options.requests)
-            self.target = piece
-            self.body_bytes = 0
-            if self.writable and not self.exchanges:
-                self.phase_for = 0.0
-        else:
-            self.target += piece
-        self.head.size += len(piece)
+        self.target += piece
+        cast(Head, self.head).size += len(piece)
 
     def on_header(self, name: bytes, value: bytes) -> None:
         if self.head is None:
@@ -200,8 +201,8 @@ class Client:
             self._read(self._has_room())
 
     def write(self, data: bytes) -> None:
-        self.quiet_for = 0.0
         if data and not self.closing:
+            self.quiet_for = 0.0
             self.transport.write(data)
 
     def start_tunnel(self, exchange: Exchange) -> None:
@@ -284,7 +285,11 @@ class Client:
     def _has_room(self) -> bool:
         if not self.exchanges:
             return True
-        return len(self.exchanges) == 1 and not self.held_back and self.exchanges[0].has_room()
+        return (
+            len(self.exchanges) <= READ_AHEAD
+            and not self.held_back
+            and self.exchanges[-1].has_room()
+        )
 
     def _read(self, wanted: bool) -> None:
         if wanted != self.reading and not self.half_closed and not self.transport.is_closing():

@@ -43,6 +43,9 @@ class Listener:
 
     def use(self, options: Options) -> None:
         earlier, self.options = self.options, options
+        earlier.replaced = True
+        for backend in self.dispatcher.backends:
+            backend.close_idle(-1.0)
         if earlier.access_log is not None:
             earlier.access_log.close(wait=0)
 

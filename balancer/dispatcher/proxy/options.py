@@ -32,6 +32,7 @@ class Options:
         backend_tls: SSLContext,
         access_log: LineWriter | None,
     ) -> None:
+        self.replaced = False  # connections made under these, and their TLS, are then not reused
         self.redirects = mode == "redirect"
         self.asynchronous = mode == "async"
         self.uses_acks = uses_acks

@@ -1,6 +1,10 @@
 """Who is being waited for, and for how long they may be."""
 
-from typing import Final
+import contextlib
+import fcntl
+import struct
+import termios
+from typing import Any, Final
 
 from balancer.dispatcher.proxy.client import Client
 from balancer.dispatcher.proxy.exchange import Exchange
@@ -36,7 +40,7 @@ def check_client(client: Client, options: Options) -> None:
 
 
 def _check_reader(client: Client, options: Options, quiet: float, age: float) -> None:
-    unread: int = client.transport.get_write_buffer_size()
+    unread = _unread(client.transport)
     if unread != client.unread:
         client.unread = unread
         client.quiet_for = client.phase_for = 0.0
@@ -50,6 +54,9 @@ def _check_exchange(client: Client, exchange: Exchange, options: Options, quiet:
     upstream = exchange.upstream
     if upstream is None:
         return  # connecting has a timeout of its own
+    if exchange.body_size and (unread := _unread(upstream.transport)) != upstream.unread:
+        upstream.unread = unread
+        client.quiet_for = quiet = 0.0
     if exchange.response.status:
         limit = options.stream_timeout
     elif exchange.uploaded:
@@ -65,3 +72,12 @@ def _check_exchange(client: Client, exchange: Exchange, options: Options, quiet:
     else:
         client.refuse(Refusal(408, f"the body stalled for {limit:g} s"))
         client.advance()
+
+
+def _unread(transport: Any) -> int:
+    """The kernel's queue counts too: a slow reader takes minutes to make room in it for ours."""
+    unread: int = transport.get_write_buffer_size()
+    with contextlib.suppress(OSError, ValueError, AttributeError):  # only Linux tells
+        descriptor = transport.get_extra_info("socket").fileno()
+        unread += struct.unpack("i", fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4)))[0]
+    return unread

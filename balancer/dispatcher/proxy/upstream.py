@@ -32,6 +32,7 @@ class Upstream:
         self.unparsed = 0
         self.served = 0
         self.idle_for = 0.0
+        self.unread = 0
         self.closed = False
         self.heard = False  # any of this response
         self.in_body = False
@@ -73,7 +74,7 @@ class Upstream:
     def end(self, reusable: bool) -> None:
         self.exchange = None
         self.served += 1
-        in_pool = self.backend.server >= 0
+        in_pool = self.backend.server >= 0 and not self.options.replaced
         if reusable and in_pool and self.writable and not self.closed:
             self.read(True)
             self.idle_for = 0.0
@@ -156,6 +157,11 @@ class Upstream:
         head.drop_connection_options()
         if head.too_large():
             self.fault = "the response's headers are too large"
+        elif (
+            exchange.request.old
+            and head.held.get(b"transfer-encoding", b"chunked").lower() != b"chunked"
+        ):
+            self.fault = "HTTP/1.0 cannot carry the response's transfer coding"
         elif status >= 200:
             self._final_response(exchange, status, status_line, head)
         elif status == 101 and exchange.request.upgrade and self.parser.should_upgrade():
@@ -176,7 +182,9 @@ class Upstream:
 
     def on_message_complete(self) -> None:
         self.unparsed = 0
-        if self.in_body:
+        if self.in_body and self.head is not None and self.head.too_large():
+            self.fault = "the response's trailers are too large"
+        elif self.in_body:
             self.complete = True
 
     def _final_response(

@@ -108,3 +108,20 @@ def test_a_clients_failing_requests_cannot_empty_the_pool(origin, serve):
         proxy.ask(request("GET /500"))
     assert proxy.backends("state") == ["ejected", "ejected"]
     assert proxy.ask(request("GET /200")).status == 200
+
+
+def test_a_backend_that_mostly_fails_is_ejected_and_one_that_mostly_works_is_not():
+    def ejected(pattern):
+        health = Health(HealthChecks())
+        return any(health.failed(0.0) if o == "-" else health.succeeded() for o in pattern * 20)
+
+    assert (ejected("----+"), ejected("--+++")) == (True, False)
+
+
+@pytest.mark.parametrize(("path", "up"), [(None, True), ("/ready", False)])
+def test_good_responses_outweigh_failed_connects_but_not_a_health_path(path, up):
+    health = Health(HealthChecks(path=path))
+    for _ in range(3):
+        health.checked(False, 0.0)
+        health.succeeded()
+    assert health.up == up

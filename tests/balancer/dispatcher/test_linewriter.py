@@ -5,7 +5,7 @@ from balancer.dispatcher.linewriter import MOST_PENDING, LineWriter
 
 def test_a_reader_that_stalls_costs_lines_but_never_blocks_the_writer():
     reading, writing = os.pipe()
-    writer = LineWriter(os.fdopen(writing, "w"))
+    writer = LineWriter(os.fdopen(writing, "w"), "pipe")
     line = "x" * 999_999 + "\n"
     taken = sum(writer.write(line) for _ in range(100))
     assert taken * len(line) == MOST_PENDING

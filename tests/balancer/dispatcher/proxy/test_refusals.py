@@ -107,6 +107,10 @@ def test_sizes_come_from_the_configured_header_within_their_limit(origin, serve)
         assert proxy.ask(request("GET /", field)).status == 400
 
 
+def test_a_request_that_stops_in_its_method_gets_408(origin, serve):
+    assert serve(origin(), proxy__header_timeout=0.1).ask(b"GE").status == 408
+
+
 def test_trickled_headers_get_408(origin, serve):
     client = serve(origin(), proxy__header_timeout=0.3).connect()
     client.send(GET[:-2] + b"Slow: ")

@@ -2,6 +2,7 @@
 
 import gzip
 import socket
+import sys
 import threading
 
 import h11
@@ -250,7 +251,15 @@ def test_an_answer_before_the_end_of_the_upload_reaches_the_client(origin, serve
     assert (answer.status, answer.body) == (413, b"ok")
 
 
-@pytest.mark.parametrize("sent", [response(body=b"whole")[:-1], CHUNKED + b"2\r\nab\r\n"])
+@pytest.mark.parametrize(
+    "sent",
+    [
+        response(body=b"whole")[:-1],
+        CHUNKED + b"2\r\nab\r\n",
+        CHUNKED + b"0\r\nHuge: %b\r\n\r\n" % (b"x" * 70_000),
+    ],
+    ids=["length", "chunks", "trailers"],
+)
 @pytest.mark.parametrize("version", [b"1.1", b"1.0"])
 def test_a_backend_that_dies_mid_body_gives_a_broken_response(origin, serve, sent, version):
     spare = origin()
@@ -282,3 +291,27 @@ def test_idle_backend_connections_are_closed_in_time(origin, serve):
     backend = origin()
     serve(backend, proxy__pool_timeout=0.1).ask()
     wait_until(lambda: backend.wires[0].socket.fileno() == -1)
+
+
+def test_an_http_1_0_client_is_not_sent_a_coding_that_it_cannot_be_told_of(origin, serve):
+    backend = origin(CHUNKED.replace(b"chunked", b"gzip, chunked") + b"0\r\n\r\n")
+    assert serve(backend).ask(b"GET / HTTP/1.0\r\n\r\n").status == 502
+
+
+def sip(wire):
+    """Reads for three seconds, far too slowly to empty the kernel's buffers, and then the rest."""
+    taken = []
+    for _ in range(30):
+        threading.Event().wait(0.1)
+        taken.append(wire.socket.recv(40_000))
+    wire.unread = b"".join(taken)
+    return wire
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux shows its send queue")
+def test_a_slow_but_steady_reader_is_not_taken_for_a_stalled_one(origin, serve):
+    body = bytes(20_000_000)
+    backend = origin(script=lambda wire: wire.send(response(body=sip(wire).request().body)))
+    client = serve(backend, proxy__stall_timeout=1.5).connect()
+    client.send(request("PUT /", body=body))
+    assert sip(client).response().body == body

@@ -1,4 +1,5 @@
 import socket
+import time
 
 import pytest
 
@@ -121,11 +122,12 @@ def test_a_backend_that_takes_no_connection_gives_504(serve, running):
 
 
 @pytest.mark.parametrize("leave", [lambda wire: wire.reset(), lambda wire: wire.socket.close()])
-def test_a_client_that_leaves_is_settled_and_its_backend_told(origin, serve, leave):
+@pytest.mark.parametrize("pipelined", [1, 3])
+def test_a_client_that_leaves_is_settled_and_its_backend_told(origin, serve, leave, pipelined):
     backend = origin(script=lambda wire: wire.rest())
     proxy = serve(backend)
     client = proxy.connect()
-    client.send(GET)
+    client.send(GET * pipelined)
     wait_until(lambda: backend.wires)
     leave(client)
     assert proxy.settles()
@@ -133,7 +135,7 @@ def test_a_client_that_leaves_is_settled_and_its_backend_told(origin, serve, lea
     wait_until(lambda: backend.wires[0].socket.fileno() == -1)
 
 
-@pytest.mark.parametrize("name", ["Raises", "Strays", "Peeks"])
+@pytest.mark.parametrize("name", ["Raises", "Strays", "Peeks", "Exits"])
 def test_a_faulty_policy_loses_no_request(origin, serve, caplog, name):
     backends = origin(), origin()
     proxy = serve(*backends, policy=f"tests.support.own_policies:{name}")
@@ -141,3 +143,13 @@ def test_a_faulty_policy_loses_no_request(origin, serve, caplog, name):
     assert [len(backend.seen) for backend in backends] == [2, 2]
     assert proxy.metric("policy_errors_total") == 4
     assert name in caplog.text
+
+
+def test_a_response_head_that_trickles_gets_504(origin, serve):
+    def trickle(wire):
+        wire.send(b"HTTP/1.1 200 OK\r\nSlow: ")
+        for _ in range(600):
+            time.sleep(0.05)
+            wire.send(b"x")
+
+    assert serve(origin(script=trickle), proxy__response_timeout=0.3).ask().status == 504
