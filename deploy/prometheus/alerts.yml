@@ -2,7 +2,7 @@ groups:
   - name: lagwise
     rules:
       - alert: LagwiseDispatcherDown
-        expr: up{job="lagwise-dispatcher"} == 0
+        expr: up{job="lagwise-dispatcher"} == 0 or absent(up{job="lagwise-dispatcher"})
         for: 1m
         labels: { severity: critical }
         annotations:
@@ -47,7 +47,7 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: "{{ $labels.backend }} is never idle."
+          summary: "{{ $labels.instance }} is never idle."
 
       - alert: LagwiseEventLoopLag
         expr: histogram_quantile(0.9, rate(lagwise_event_loop_lag_seconds_bucket[5m])) > 0.05

@@ -93,15 +93,15 @@ tests:
 
   - interval: 1m
     input_series:
-      - series: 'lagwise_worker_busy_seconds_total{backend="bad"}'
+      - series: 'lagwise_worker_busy_seconds_total{instance="bad"}'
         values: 0+60x10
-      - series: 'lagwise_worker_busy_seconds_total{backend="good"}'
+      - series: 'lagwise_worker_busy_seconds_total{instance="good"}'
         values: 0+55x10
     alert_rule_test:
       - eval_time: 10m
         alertname: LagwiseWorkerSaturated
         exp_alerts:
-          - exp_labels: { severity: warning, backend: bad }
+          - exp_labels: { severity: warning, instance: bad }
             exp_annotations:
               summary: "bad is never idle."
 

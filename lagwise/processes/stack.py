@@ -59,8 +59,8 @@ def remote_servers(study: Study) -> dict[int, Address]:
                 raise RunError(f"{group.url}: cannot be looked up ({error.strerror})") from None
             if len(found) != group.count:
                 raise InputError(
-                    f"{study.origin}: servers: {group.url} has {len(found)} addresses, "
-                    f"not {group.count}; set count = {len(found)}"
+                    f"{study.origin}: servers: {group.url} does not have {group.count} "
+                    f"addresses; set count = {len(found)}"
                 )
         addresses |= dict(enumerate(found, first))
         first += group.count

@@ -13,7 +13,7 @@ from locust.runners import STATE_MISSING, MasterRunner
 
 from balancer.errors import InputError
 from balancer.model.job import Job
-from loadgen.locust.options import read_workload
+from loadgen.locust.options import plan_for, read_workload, run_options
 from loadgen.outcome import COLUMNS, Outcome
 
 JOBS_MESSAGE = "lagwise_jobs"
@@ -29,7 +29,9 @@ class Dealer:
 
     def __init__(self, environment: Any, senders: set[str]) -> None:
         self._runner = environment.runner
-        self._options = environment.parsed_options
+        self._environment = environment
+        self._run = time.time()  # names it
+        self._options = run_options(environment.parsed_options)
         self._senders = senders
         self._scenario, self._workload = read_workload(self._options)
         self._direct = self._workload.background_urls([])
@@ -43,7 +45,17 @@ class Dealer:
         if self._dealing is None and self._takers():
             self._dealing = gevent.spawn(self._deal)
 
-    def take(self, rows: list[list[Any]]) -> None:
+    def is_outdated(self) -> bool:
+        return self._options != run_options(self._environment.parsed_options)
+
+    def hear(self, rows_by_run: list[tuple[float | None, list[Any]]]) -> None:
+        """Closed-loop users belong to no run, and are stopped here once they have sent enough."""
+        before = self._answered + self._failed
+        self._take([row for run, row in rows_by_run if run in (None, self._run)])
+        if self._dealing is None and before < self._options.jobs <= self._answered + self._failed:
+            stop_test(self._environment)
+
+    def _take(self, rows: list[list[Any]]) -> None:
         for row in rows:
             self._dealt.pop(row[0], None)
             response = row[COLUMNS.index("response")]
@@ -83,10 +95,13 @@ class Dealer:
         most = options.jobs if options.jobs > 0 else float("inf")
         left = min(most, len(recording.times)) if recording else most
         stream = self._workload.stream(options.seed)
-        plan = {"mode": self._scenario.dispatcher.mode, "run": time.time()}
+        plan = {**plan_for(self._scenario, options), "run": self._run}
         start, job = time.monotonic() + LEAD, stream.next()
+        takers = self._takers()
         while left or self._dealt:
-            now, takers = time.monotonic() - start, self._takers()
+            now, had_takers, takers = time.monotonic() - start, bool(takers), self._takers()
+            if had_takers and not takers:
+                log.warning("no Locust worker has a user, so jobs are being lost")
             hands: dict[str | None, list[list[object]]] = defaultdict(list)
             while left and job.arrival <= (now + LEAD) * options.speedup:
                 self._dealt[job.index] = job
@@ -102,11 +117,16 @@ class Dealer:
             if now >= 0:
                 self._write_off((now - options.request_timeout - LOST_AFTER) * options.speedup)
             gevent.sleep(BEAT if now >= 0 else min(BEAT, -now))
-        gevent.spawn(self._runner.quit if options.headless else self._runner.stop)
+        stop_test(self._environment)
 
     def _write_off(self, before: float) -> None:
         lost = [job for job in self._dealt.values() if job.arrival < before]
-        self.take([Outcome(job, error="lost with its Locust worker").row() for job in lost])
+        self._take([Outcome(job, error="lost with its Locust worker").row() for job in lost])
+
+
+def stop_test(environment: Any) -> None:
+    runner = environment.runner
+    gevent.spawn(runner.quit if environment.parsed_options.headless else runner.stop)
 
 
 def _create(name: str) -> TextIO | None:

@@ -30,12 +30,26 @@ def add_options(parser: Any) -> None:
     add("think-time", float, 1.0, "Closed loop only: mean seconds between a user's requests")
 
 
+def run_options(options: Namespace) -> Namespace:
+    """A copy of those that define a run. The web form can change the originals at any time."""
+    names = ("scenario", "set", "raw_times", "load", "jobs", "seed", "speedup", "request_timeout")
+    return Namespace(**{name: getattr(options, name) for name in names})
+
+
+def plan_for(scenario: Scenario, options: Namespace) -> dict[str, Any]:
+    """What a user must know to send a job."""
+    mode = scenario.dispatcher.mode
+    return {"mode": mode, "speedup": options.speedup, "timeout": options.request_timeout}
+
+
 def read_workload(options: Namespace) -> tuple[Scenario, Workload]:
     if not options.scenario:
         raise InputError("no scenario; give --scenario FILE")
     for name in ("speedup", "request_timeout"):
         if not 0 < getattr(options, name) < sys.float_info.max:
             raise InputError(f"--{name.replace('_', '-')} must be positive")
+    if not 0 <= options.load < sys.float_info.max:
+        raise InputError("--load must be positive, or 0 for the scenario's own")
     path, settings = Path(options.scenario), parse_settings(options.set)
     if options.load:
         settings["workload.load"] = options.load

@@ -1,6 +1,5 @@
 """The side of a process with users: sends each job at its time, and returns the outcomes."""
 
-import math
 import time
 from typing import TYPE_CHECKING, Any
 
@@ -21,47 +20,43 @@ class Sender:
         self.users: list[ScenarioUser] = []
         self._environment: Any = environment
         self._work = Group()
-        self._outcomes: list[Outcome] = []
-        self._run = None
-        self._start = math.inf  # on our own clock
+        self._rows: list[tuple[float | None, list[Any]]] = []
+        self._starts: dict[float, float] = {}  # of each run's stream, on our own clock
 
     def receive(self, plan: dict[str, Any]) -> None:
-        if plan["run"] != self._run:
-            self._run, self._start = plan["run"], math.inf
         # The message that was least delayed tells best when the stream started.
-        self._start = min(self._start, time.monotonic() - plan["now"])
-        self._work.spawn(self._send_in_turn, plan["jobs"], plan["mode"])
+        start = time.monotonic() - plan["now"]
+        self._starts[plan["run"]] = min(start, self._starts.get(plan["run"], start))
+        self._work.spawn(self._send_in_turn, plan)
 
-    def report(self, outcome: Outcome) -> None:
-        if not self._outcomes:
+    def report(self, outcome: Outcome, run: float | None = None) -> None:
+        if not self._rows:
             gevent.spawn_later(BEAT, self._flush)
-        self._outcomes.append(outcome)
+        self._rows.append((run, outcome.row()))
 
     def stop(self) -> None:
         self._work.kill()
         self._flush()
 
-    def _send_in_turn(self, jobs: list[list[Any]], mode: str) -> None:
-        for *fields, direct in jobs:
+    def _send_in_turn(self, plan: dict[str, Any]) -> None:
+        for *fields, direct in plan["jobs"]:
             job = Job(*fields)
-            due = self._start + job.arrival / self._environment.parsed_options.speedup
+            due = self._starts[plan["run"]] + job.arrival / plan["speedup"]
             while (wait := due - time.monotonic()) > 0:
                 gevent.sleep(wait)
             if self.users and len(self._work) < MOST_IN_FLIGHT:
-                self._work.spawn(
-                    self._send, self.users[job.index % len(self.users)], job, due, mode, direct
-                )
+                user = self.users[job.index % len(self.users)]
+                self._work.spawn(self._send, user, job, due, plan, direct)
             else:
                 cause = f"{MOST_IN_FLIGHT} requests were in flight" if self.users else "no user"
-                self.report(Outcome(job, error=f"not sent: {cause}"))
+                self.report(Outcome(job, error=f"not sent: {cause}"), plan["run"])
 
     def _send(
-        self, user: "ScenarioUser", job: Job, due: float, mode: str, direct: str | None
+        self, user: "ScenarioUser", job: Job, due: float, plan: dict[str, Any], direct: str | None
     ) -> None:
-        self.report(user._send(job, due, "proxy" if direct else mode, direct))
+        self.report(user._send(job, due, plan, direct), plan["run"])
 
     def _flush(self) -> None:
-        outcomes, self._outcomes = self._outcomes, []
-        if outcomes:
-            rows = [outcome.row() for outcome in outcomes]
+        rows, self._rows = self._rows, []
+        if rows:
             self._environment.runner.send_message(OUTCOMES_MESSAGE, {"rows": rows})

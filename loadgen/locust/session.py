@@ -4,12 +4,11 @@ import logging
 import sys
 from typing import Any
 
-import gevent
 from locust.runners import MasterRunner, WorkerRunner
 
 from balancer.errors import InputError
 from balancer.network import allow_many_sockets
-from loadgen.locust.dealer import JOBS_MESSAGE, OUTCOMES_MESSAGE, Dealer
+from loadgen.locust.dealer import JOBS_MESSAGE, OUTCOMES_MESSAGE, Dealer, stop_test
 from loadgen.locust.options import read_workload
 from loadgen.locust.sender import Sender
 
@@ -36,6 +35,7 @@ class Session:
             except InputError as error:
                 print(f"error: {error}", file=sys.stderr)
                 sys.exit(2)
+            environment.parsed_options.enable_rebalancing = True  # new workers get users
             runner.register_message(OUTCOMES_MESSAGE, self._take)
             events.test_start.add_listener(self._begin)
             events.spawning_complete.add_listener(self._deal)
@@ -48,18 +48,23 @@ class Session:
         try:
             self._dealer = Dealer(environment, {kind.__name__ for kind in kinds})
         except InputError as error:
-            log.error("%s", error)
-            environment.process_exit_code = 2
-            runner = environment.runner
-            gevent.spawn(runner.quit if environment.parsed_options.headless else runner.stop)
+            log.error("the test stops: %s", error)
+            self._dealer = None
+            if environment.parsed_options.headless:
+                environment.process_exit_code = 2
 
     def _deal(self, **_: object) -> None:
-        if self._dealer is not None:
+        if self._dealer is not None and self._dealer.is_outdated():  # edited in the web form
+            self._dealer.close()
+            self._begin()
+        if self._dealer is None:
+            stop_test(self._environment)  # only now: Locust ignores a stop while it spawns
+        else:
             self._dealer.start()
 
     def _take(self, msg: Any, **_: object) -> None:
         if self._dealer is not None:
-            self._dealer.take(msg.data["rows"])
+            self._dealer.hear(msg.data["rows"])
 
     def _note_stop(self, **_: object) -> None:
         self._stopping = self._dealer  # the next run can begin before this one's end is told

@@ -13,7 +13,7 @@ from balancer import headers
 from balancer.model.chance import Chance
 from balancer.model.distributions import Exponential
 from balancer.model.job import Job
-from loadgen.locust.options import add_options, read_workload
+from loadgen.locust.options import add_options, plan_for, read_workload
 from loadgen.locust.session import Session
 from loadgen.outcome import MOST_IN_FLIGHT, ONWARD, Outcome
 
@@ -42,21 +42,26 @@ class ScenarioUser(FastHttpUser):
             "headers": {headers.SIZE_HEADER: repr(size), headers.VALUE_HEADER: repr(value)},
         }
 
-    def _send(self, job: Job, due: float, mode: str, direct: str | None = None) -> Outcome:
+    def _send(
+        self, job: Job, due: float, plan: dict[str, Any], direct: str | None = None
+    ) -> Outcome:
         """Times the job from `due`, for Locust's own statistics too. `direct` is a worker's URL."""
-        request, speedup = self.request_for(job.index, job.size, job.value), self._options.speedup
+        request, speedup = self.request_for(job.index, job.size, job.value), plan["speedup"]
         if direct is not None:
             path = urlsplit(request["url"])._replace(scheme="", netloc="").geturl()
             request |= {"url": direct.rstrip("/") + path, "name": "background"}
         outcome = Outcome(job, (time.monotonic() - due) * speedup, error="timed out")
         length = 0
-        with suppress(gevent.Timeout), gevent.Timeout(self._options.request_timeout):
+        with suppress(gevent.Timeout), gevent.Timeout(plan["timeout"]):
             response = self._ask(request)
-            if response.status_code == ONWARD[mode] and "location" in response.headers:
+            if (
+                response.status_code == ONWARD["proxy" if direct else plan["mode"]]
+                and "location" in response.headers
+            ):
                 response = self._ask(request | {"url": response.headers["location"]})
             outcome.error, length = _fault(response), response.request_meta["response_length"]
         seconds = time.monotonic() - due
-        if outcome.error and seconds >= self._options.request_timeout:
+        if outcome.error and seconds >= plan["timeout"]:
             outcome.error = "timed out"  # the client may have caught it, under another name
         elif outcome.error is None:
             outcome.response = seconds * speedup
@@ -113,7 +118,7 @@ class ClosedLoopUser(ScenarioUser):
         now = time.monotonic()
         arrival = (now - self._started) * self._options.speedup
         job = Job(-1, arrival, *self._workload.draw_size_and_value(self._chance))
-        _session.sender.report(self._send(job, now, self._scenario.dispatcher.mode))
+        _session.sender.report(self._send(job, now, plan_for(self._scenario, self._options)))
 
 
 def _fault(response: Any) -> str | None:

@@ -93,7 +93,7 @@ def test_workers_share_one_stream_and_the_web_form_starts_it_twice(origin, runni
 def test_a_closed_loop_user_waits_for_each_answer(origin, tmp_path):
     (tmp_path / "locustfile.py").write_text(OWN_REQUESTS)
     backend = origin(lambda _: (threading.Event().wait(0.25), response())[1])
-    options = ("--headless", "--run-time", 2, "--think-time", 0, "--set", "workload.size=3")
+    options = ("--headless", "--jobs", 4, "--think-time", 0, "--set", "workload.size=3")
     run("locust", "--scenario", DEMO, "--host", backend.url, *options, cwd=tmp_path)
     assert len(backend.wires) == 1
     assert {(asked.target, asked.body) for asked in backend.seen} == {(b"/buy", b'{"size": 3.0}')}
@@ -153,3 +153,18 @@ def test_a_request_that_hangs_times_out(origin):
     target = origin(script=lambda wire: wire.rest()).url
     done = lagwise("load", DEMO, "--target", target, "--jobs=3", "--timeout=0.2", "--driver=locust")
     assert (done.returncode, "3 × timed out" in done.stderr) == (1, True)
+
+
+def test_editing_a_run_restarts_its_stream_and_a_bad_value_stops_it(origin, running):
+    backend, port = origin(), free_port()
+    running(background("locust", *OPEN_LOOP, "--web-host=127.0.0.1", f"--web-port={port}"))
+    web, kind = f"http://127.0.0.1:{port}", {"Content-Type": "application/x-www-form-urlencoded"}
+    wait_until(lambda: page(web), 60)
+    for seed in (1, 2):
+        form = f"user_count=1&spawn_rate=9&host={backend.url}&jobs=9000&seed={seed}"
+        fetch(f"{web}/swarm", "POST", form, kind)
+        first = repr(demo_jobs(1, seed)[0].size)
+        wait_until(lambda: first in [asked.get("lagwise-size") for asked in backend.seen])  # noqa: B023
+    fetch(f"{web}/swarm", "POST", f"{form}&load=-1", kind)
+    wait_until(lambda: json.loads(page(f"{web}/stats/requests"))["state"] == "stopped")
+    assert "--load must be positive" in page(f"{web}/logs")
