@@ -18,6 +18,7 @@ pytestmark = pytest.mark.skipif(not is_compiled(), reason="needs the compiled co
     [
         ["servers.discipline=fcfs", "workload.size={dist='lognormal', sigma=1}"],
         ["servers.discipline=ps", "feedback.delay={dist='exponential', mean=0.04}"],
+        ["feedback.source=probe", "workload.background.share=0.5", "servers.count=5"],
         ["servers.discipline=lcfs", "workload.size={dist='pareto', low=1, high=9, alpha=2}"],
     ],
 )

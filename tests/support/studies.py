@@ -13,8 +13,12 @@ LONG_RUN = 1_000_000 if is_compiled() else 40_000
 
 
 def study(policy="jsq", rates=(1, 1, 1, 1), seed=1, **settings):
-    """A keyword such as feedback__delay sets feedback.delay."""
-    document = {"servers": [{"rate": rate} for rate in rates], "workload": {"load": 0.75}}
+    """A keyword such as feedback__delay sets feedback.delay. `rates` may map rates to counts."""
+    groups = rates.items() if isinstance(rates, dict) else [(rate, 1) for rate in rates]
+    document = {
+        "servers": [{"rate": rate, "count": count} for rate, count in groups],
+        "workload": {"load": 0.75},
+    }
     dotted = {key.replace("__", "."): value for key, value in settings.items()}
     return make_study(document, "test", Path(), dotted, policy, seed)
 

@@ -66,8 +66,8 @@ def test_each_dispatcher_hears_of_every_job_but_only_of_its_own_tickets():
         move_to(1.5)
         return [listener.outbox.get_nowait() for listener in listeners]
 
-    shared = {"sequence": 1, "queue_length": 1, "position": 1}
+    shared = {"sequence": 1, "queue_length": 1, "position": 1, "sojourn": 1}
     assert play(script, rate=1) == [
-        (1, {**shared, "admitted": 7, "job": 7}),
-        (1, {**shared, "admitted": 3, "job": 0}),
+        (1, {**shared, "admitted": 7, "job": 7, "own_jobs": 0, "last_position": 0}),
+        (1, {**shared, "admitted": 3, "job": 0, "own_jobs": 1, "last_position": 1}),
     ]

@@ -8,7 +8,7 @@ equations rather than by the search's own figure. So no family can lose to one i
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from itertools import product
 
 import numpy as np
@@ -84,12 +84,25 @@ class Optimiser:
         elif family == "src":
             yield self._judge(self._fill("cid", lambda load: load / (1 - load**d)))
         elif family == "det":
-            # With none stable, the first is kept, so let it be the one with the most capacity.
-            for mix in sorted(self.mixes, key=lambda mix: -(self.shares @ np.sign(mix))):
-                yield self.assignment_for(Querying.by_mixes({mix: 1.0}))
+            yield from self._fixed_mixes
         else:
-            starts = [*inner, self.best("src"), self.best("br")]
+            starts = [*inner, self.best("br"), self._general]
+            starts += self._fixed_mixes[:3] if family == "ind" else [self.best("src")]
+            if family == "gen":
+                yield self._general
             yield from self._continuous(family, list({id(each): each for each in starts}.values()))
+
+    @cached_property
+    def _fixed_mixes(self) -> list[Best]:
+        """Best first. If none is stable, that is the one with the most capacity."""
+        mixes = sorted(self.mixes, key=lambda mix: -(self.shares @ np.sign(mix)))
+        found = [self.assignment_for(Querying.by_mixes({mix: 1.0})) for mix in mixes]
+        return sorted(found, key=lambda each: each.mean_response)
+
+    @cached_property
+    def _general(self) -> Best:
+        """A first answer for GEN. It is the easiest problem, and guides the narrower ones."""
+        return _least([self.best("br"), *self._continuous("gen", [self.best("br")])])
 
     def _continuous(self, family: str, starts: list[Best]) -> Iterator[Best]:
         d, classes, mixes = self.d, self.classes, self.mixes

@@ -14,11 +14,13 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.optimize import linprog, minimize
 
 from balancer.theory.power_of_d.mean_field import Array, capacities
 from balancer.theory.power_of_d.rules import Choices, Mix, Rule, Situation, situations
 
+Mask = NDArray[np.bool_]
 STEP = 1e-7
 DIGITS = 7
 
@@ -49,13 +51,13 @@ class Program:
         ]
         self.case_mix = np.array([number for number, _ in self.cases])
         self.case_idle = np.array([self.classes if j is None else j for _, (_, j) in self.cases])
-        self.sets, self.confined = self._binding_sets()
+        self.sets, self.confined, self.closed = self._binding_sets()
 
     def solve(self, busy: Array, parameters: Array) -> tuple[Array, Array]:
         """A local optimum from this start: its flows and busy shares, and its parameters."""
         classes, queried = self.classes, np.sign(self.mixes.sum(axis=0))
         busy = (busy * queried).clip(0, 0.995)
-        start = np.concatenate([busy, 1 - busy ** self.mixes[0].sum(), parameters])
+        start: Any = np.concatenate([busy, 1 - busy ** self.mixes[0].sum(), parameters])
         sums = np.zeros((1 + len(parameters) // self.width, len(start)))
         sums[0, :classes] = self.reach
         for place in range(len(parameters)):
@@ -63,20 +65,29 @@ class Program:
         constraints: list[Any] = [
             {"type": "eq", "fun": lambda x: sums @ x - 1, "jac": lambda _: sums}
         ]
-        if len(self.sets):
-            constraints.append({"type": "ineq", "fun": self._slack, "jac": self._slack_slopes})
-        bounds = [(0.0, float(used)) for used in queried] + [(1e-5, 1.0)] * classes
+        for kind, rows in (("eq", self.closed), ("ineq", ~self.closed)):
+            if rows.any():
+                constraints.append(
+                    {"type": kind, "fun": self._slack, "jac": self._slack_slopes, "args": (rows,)}
+                )
+        bounds: list[Any] = [(0.0, float(used)) for used in queried] + [(1e-5, 1.0)] * classes
+        options: Any = {"maxiter": 150, "ftol": 1e-10}
         scale = 1 / max(self._cost(start)[0], 1.0)
+
+        def cost(point: Array) -> tuple[float, Array]:
+            value, slopes = self._cost(point)
+            return scale * value, scale * slopes
+
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)  # a step may touch a bound
             found = minimize(
-                lambda x: scale * self._cost(x)[0],
+                cost,
                 start,
-                jac=lambda x: scale * self._cost(x)[1],
+                jac=True,
                 method="SLSQP",
                 bounds=bounds + [(0.0, 1.0)] * len(parameters),
                 constraints=constraints,
-                options={"maxiter": 150, "ftol": 1e-10},
+                options=options,
             )
         point = np.nan_to_num(found.x).clip(0, 1)
         return point, point[2 * classes :].round(DIGITS)
@@ -110,16 +121,27 @@ class Program:
         busy, idle = situation
         return [self.classes + number for number in busy] + ([] if idle is None else [idle])
 
-    def _binding_sets(self) -> tuple[Array, Array]:
-        """Sets of destinations, and the cases confined to each. Only a union of cases can bind."""
+    def _binding_sets(self) -> tuple[Array, Array, Mask]:
+        """Sets of destinations, the cases confined to each, and which sets are closed.
+
+        Only a connected union of cases can bind. One that shares no case with the rest takes just
+        its own jobs, and must be an equation: two opposite inequalities would stall the solver.
+        """
         options = np.zeros((len(self.cases), 2 * self.classes))
         for row, (_, situation) in enumerate(self.cases):
             options[row, self._ends(situation)] = 1
         sets = np.array(list(product((0.0, 1.0), repeat=2 * self.classes)))
         confined = (options @ (1 - sets.T) == 0).astype(float)
-        is_union = ((confined.T @ options > 0) == sets).all(axis=1)
-        keep = is_union & confined.any(axis=0) & ~confined.all(axis=0)
-        return sets[keep], confined[:, keep]
+        rows = []
+        for row in map(int, np.flatnonzero(confined.any(axis=0))):
+            inside = options[confined[:, row] > 0]
+            linked = np.linalg.matrix_power(inside.T @ inside, 2 * self.classes) > 0
+            if (linked[inside[0].argmax()] == sets[row]).all():
+                rows.append(row)
+        closed = np.array([((options @ sets[row] > 0) == confined[:, row]).all() for row in rows])
+        implied = np.flatnonzero(closed)[-1]  # by the others, since all the flows sum to 1
+        del rows[implied]
+        return sets[rows], confined[:, rows], np.delete(closed, implied)
 
     def _cost(self, point: Array) -> tuple[float, Array]:
         busy, found_idle = point[: self.classes], point[self.classes : 2 * self.classes]
@@ -144,9 +166,9 @@ class Program:
     def _slacks(self, points: Array) -> Array:
         return self._flows(points) @ self.sets.T - self._case_chances(points) @ self.confined
 
-    def _slack(self, point: Array) -> Array:
-        return np.asarray(self._slacks(point[None])[0])
+    def _slack(self, point: Array, rows: Mask) -> Array:
+        return np.asarray(self._slacks(point[None])[0, rows])
 
-    def _slack_slopes(self, point: Array) -> Array:
-        slacks = self._slacks(np.vstack([point, point + STEP * np.eye(len(point))]))
+    def _slack_slopes(self, point: Array, rows: Mask) -> Array:
+        slacks = self._slacks(np.vstack([point, point + STEP * np.eye(len(point))]))[:, rows]
         return np.asarray((slacks[1:] - slacks[0]).T / STEP)

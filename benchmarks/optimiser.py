@@ -1,0 +1,91 @@
+"""The power-of-d optimiser, on a seeded sample of the 12,825 settings of the paper's section 6.1.
+
+A failure is an error, or no stable rule where Proposition 1 promises one. Each rule is written as
+parameters, read back and judged anew, so this checks what a user would get.
+"""
+
+import argparse
+import math
+import os
+import random
+import statistics
+import sys
+import time
+from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor
+from itertools import combinations, product
+from multiprocessing import get_context
+from pathlib import Path
+
+from balancer.policies.power_of_d_parameters import read_rule
+from balancer.theory.power_of_d.mean_field import limit
+from balancer.theory.power_of_d.optimal import CONTAINS
+from lagwise.experiments.optimize import optimize
+from lagwise.study import make_study
+
+Setting = tuple[int, float, tuple[float, ...], tuple[int, ...]]
+ROUNDING = 1e-6
+
+
+def settings() -> list[Setting]:
+    return [
+        (d, step / 20, (*faster, 1.0), shares)
+        for classes, d, step in product((2, 3, 4), (2, 3, 4), range(1, 20))
+        for faster in combinations((5.0, 3.0, 2.0, 1.5, 1.25), classes - 1)
+        for shares in product(range(1, 6), repeat=classes)
+        if sum(shares) == 6
+    ]
+
+
+def judge(setting: Setting) -> tuple[float, list[str]]:
+    """The seconds for all families, and what went wrong."""
+    d, load, rates, shares = setting
+    groups = [{"rate": rate, "count": 10 * n} for rate, n in zip(rates, shares, strict=True)]
+    study = make_study({"servers": groups, "workload": {"load": load}}, "", Path(), {}, "rr", 1)
+    start = time.process_time()
+    candidates = optimize(study, d)
+    seconds = time.process_time() - start
+
+    means = {}
+    for each in candidates[: len(CONTAINS)]:
+        found = limit(read_rule(study.system, each.parameters), study.system.arrival_rate)
+        means[each.name] = found.mean_response if found else math.inf
+    capacities = sorted((rate * n for rate, n in zip(rates, shares, strict=True)), reverse=True)
+    reach = {"uni": 0.0, "sfc": capacities[0], "det": sum(capacities[:d])}
+    faults = [
+        f"{family} is unstable"
+        for family, mean in means.items()
+        if mean == math.inf
+        and load < reach.get(family, sum(capacities)) / sum(capacities) - ROUNDING
+    ]
+    faults += [
+        f"{family} is beaten by {inner}"
+        for family in CONTAINS
+        for inner in CONTAINS[family]
+        if means[inner] < means[family] * (1 - ROUNDING)
+    ]
+    return seconds, faults
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--settings", type=int, default=200)
+    everything = settings()
+    sample = random.Random(1).sample(everything, parser.parse_args().settings)
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # each process has one core
+    times, failed = defaultdict(list), 0
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
+        for setting, (seconds, faults) in zip(sample, pool.map(judge, sample), strict=True):
+            times[len(setting[2]), setting[0]].append(seconds)
+            failed += bool(faults)
+            if faults:
+                print(setting, *faults, flush=True)
+    for (classes, d), each in sorted(times.items()):
+        median, most = statistics.median(each), max(each)
+        print(f"{classes} classes, d = {d}: {len(each)} settings, {median:.2f} s, max {most:.2f}")
+    print(f"{failed} of {len(sample)} settings failed, sampled from {len(everything):,}")
+    return int(failed > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
