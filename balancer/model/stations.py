@@ -7,11 +7,14 @@ Invariants:
 """
 
 import math
+from typing import Final
 
 from mypy_extensions import i64
 
 from balancer.model.agenda import Agenda
 from balancer.model.job import Job
+
+_GONE: Final = Job(-1, 0.0, 0.0, 0.0)
 
 
 class Station:
@@ -46,6 +49,7 @@ class Fcfs(Station):
 
     def finish(self) -> Job:
         job = self.jobs[self.first]
+        self.jobs[self.first] = _GONE  # frees it now, while it is still in the CPU's cache
         self.first += 1
         self.count -= 1
         self.due = self.due + self.jobs[self.first].work / self.rate if self.count else math.inf
