@@ -14,6 +14,8 @@ from loadgen.outcome import MOST_IN_FLIGHT, Outcome
 if TYPE_CHECKING:
     from loadgen.locust.users import ScenarioUser
 
+POLLED = 0.002  # gevent's timers ring about a millisecond late
+
 
 class Sender:
     def __init__(self, environment: Environment) -> None:
@@ -42,8 +44,7 @@ class Sender:
         for *fields, direct in plan["jobs"]:
             job = Job(*fields)
             due = self._starts[plan["run"]] + job.arrival / plan["speedup"]
-            while (wait := due - time.monotonic()) > 0:
-                gevent.sleep(wait)
+            _wait_until(due)
             if self.users and len(self._work) < MOST_IN_FLIGHT:
                 user = self.users[job.index % len(self.users)]
                 self._work.spawn(self._send, user, job, due, plan, direct)
@@ -60,3 +61,11 @@ class Sender:
         rows, self._rows = self._rows, []
         if rows:
             self._environment.runner.send_message(OUTCOMES_MESSAGE, {"rows": rows})
+
+
+def _wait_until(due: float) -> None:
+    while (left := due - time.monotonic()) > 0:
+        if left > POLLED:
+            gevent.sleep(left - POLLED)
+        else:
+            gevent.idle()  # unlike sleep(0), it lets responses in
