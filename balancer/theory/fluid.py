@@ -41,28 +41,30 @@ def fluid_path(system: System, by_position: bool, until: float) -> list[Corner]:
         mark()
         if time >= until:
             return path
-        if abs(queues[0] - queues[1]) <= tiny:
-            first = min(max(system.load * rates[0] - background[0], 0.0), controlled)
-        else:
-            first = controlled if queues[0] < queues[1] else 0.0
+        gap = queues[0] - queues[1]
+        holding = system.load * rates[0] - background[0]  # the flow that keeps the gap as it is
+        on_plane = abs(gap) <= tiny
+        first = min(max(holding, 0.0), controlled) if on_plane else controlled * (gap < 0)
         flows = first, controlled - first
+        sliding = on_plane and abs(first - holding) <= RESOLUTION * system.arrival_rate
+        fed = [sliding or flow > 0 for flow in flows]
         for n in (0, 1):
-            if flows[n] or (by_position and controlled and positions[n] <= queues[1 - n] + tiny):
+            if fed[n] or (by_position and positions[n] <= queues[1 - n] + tiny):
                 positions[n] = queues[n]
         mark()
 
         drift = [(flows[n] + background[n]) / rates[n] - 1 for n in (0, 1)]
         growth = [drift[n] if queues[n] > 0 else max(drift[n], 0.0) for n in (0, 1)]
-        advance = [growth[n] if flows[n] else -float(positions[n] > 0) for n in (0, 1)]
+        advance = [growth[n] if fed[n] else -float(positions[n] > 0) for n in (0, 1)]
         closing = [*zip(queues + positions, growth + advance, strict=True)]
-        if abs(queues[0] - queues[1]) > tiny:
-            closing.append((queues[0] - queues[1], growth[0] - growth[1]))
-        if not all(flows) and by_position:
-            closing.append((positions[0] - positions[1], advance[0] - advance[1]))
-        step = min((-gap / slope for gap, slope in closing if gap * slope < 0), default=math.inf)
-        if not all(flows) and abs(queues[0] - queues[1]) <= tiny and growth[0] != growth[1]:
-            step = min(step, 2 * tiny / abs(growth[0] - growth[1]))  # just off the plane
-        step = min(max(step, tiny * RESOLUTION), until - time)
+        if not on_plane:
+            closing.append((gap, growth[0] - growth[1]))
+            if by_position:
+                closing.append((positions[0] - positions[1], advance[0] - advance[1]))
+        step = min((-left / slope for left, slope in closing if left * slope < 0), default=math.inf)
+        if on_plane and not sliding and growth[0] != growth[1]:
+            step = min(step, 3 * tiny / abs(growth[0] - growth[1]))  # just off the plane
+        step = min(max(step, tiny), until - time)
         time = until if step == until - time else time + step
         queues = [max(0.0, queues[n] + step * growth[n]) for n in (0, 1)]
         positions = [max(0.0, positions[n] + step * advance[n]) for n in (0, 1)]
