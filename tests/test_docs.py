@@ -6,25 +6,21 @@ A block that starts with "# name.ext" is a file. A command that ends in "&" keep
 import re
 import shlex
 import shutil
-import socket
-from contextlib import ExitStack
+from collections import defaultdict
 
 import pytest
 
 from balancer.scenario.schema import Scenario
 from tests.support.processes import ROOT
-from tests.support.programs import background, program, run
+from tests.support.programs import background, free_port, program, run
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(<!-- not run: .*? -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
 
 
 def on_free_ports(text):
-    with ExitStack() as held:
-        for address in set(re.findall(r"127\.0\.0\.1:\d+", text)):
-            free = held.enter_context(socket.create_server(("127.0.0.1", 0)))
-            text = re.sub(rf"{address}\b", f"127.0.0.1:{free.getsockname()[1]}", text)
-    return text
+    free = defaultdict(lambda: f"127.0.0.1:{free_port()}")
+    return re.sub(r"127\.0\.0\.1:\d+", lambda address: free[address[0]], text)
 
 
 def examples(page):

@@ -4,7 +4,8 @@ import os
 import shutil
 import socket
 import subprocess
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from itertools import count
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,7 @@ from tests.support.processes import LAGWISE
 
 PATH = os.pathsep.join([str(Path(LAGWISE).parent), os.environ["PATH"], "/usr/sbin"])
 ENVIRONMENT = os.environ | {"PATH": PATH, "no_proxy": "*"}
+_ports_given = count(os.getpid())
 
 
 def lacking(what):
@@ -48,5 +50,11 @@ def background(name, *args, env=None, **options):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        return free.getsockname()[1]
+    """For a program that binds it later. The kernel hands out only higher ports, so no other
+    socket takes it meanwhile, and each pytest process has a range of its own.
+    """
+    process = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    while True:
+        port = 20_000 + 500 * (process % 24) + next(_ports_given) % 500
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
