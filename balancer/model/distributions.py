@@ -4,10 +4,12 @@ import math
 from itertools import accumulate
 
 from balancer.model.chance import Chance
+from balancer.model.system import Form
 
 
 class Distribution:
-    def __init__(self, mean: float, second_moment: float) -> None:
+    def __init__(self, mean: float, second_moment: float, form: Form) -> None:
+        self.form = form
         self.mean = mean
         self.second_moment = second_moment
 
@@ -17,7 +19,7 @@ class Distribution:
 
 class Constant(Distribution):
     def __init__(self, value: float) -> None:
-        super().__init__(value, value * value)
+        super().__init__(value, value * value, Form("discrete", [value], [1.0]))
 
     def draw(self, chance: Chance) -> float:
         return self.mean
@@ -25,7 +27,7 @@ class Constant(Distribution):
 
 class Exponential(Distribution):
     def __init__(self, mean: float) -> None:
-        super().__init__(mean, 2.0 * mean * mean)
+        super().__init__(mean, 2.0 * mean * mean, Form("gamma", [1.0, mean]))
 
     def draw(self, chance: Chance) -> float:
         return self.mean * _unit_exponential(chance)
@@ -33,7 +35,11 @@ class Exponential(Distribution):
 
 class Uniform(Distribution):
     def __init__(self, low: float, high: float) -> None:
-        super().__init__((low + high) / 2.0, (low * low + low * high + high * high) / 3.0)
+        super().__init__(
+            (low + high) / 2.0,
+            (low * low + low * high + high * high) / 3.0,
+            Form("uniform", [low, high]),
+        )
         self.low = low
         self.width = high - low
 
@@ -47,6 +53,7 @@ class Discrete(Distribution):
         super().__init__(
             math.fsum([value * prob for value, prob in pairs]),
             math.fsum([value * value * prob for value, prob in pairs]),
+            Form("discrete", values, probs),
         )
         self.values = values
         self.cumulative = list(accumulate(probs))
@@ -60,7 +67,9 @@ class Pareto(Distribution):
 
     def __init__(self, low: float, high: float, alpha: float) -> None:
         super().__init__(
-            _pareto_moment(1.0, low, high, alpha), _pareto_moment(2.0, low, high, alpha)
+            _pareto_moment(1.0, low, high, alpha),
+            _pareto_moment(2.0, low, high, alpha),
+            Form("pareto", [low, high, alpha]),
         )
         self.low = low
         self.alpha = alpha
@@ -73,7 +82,9 @@ class Pareto(Distribution):
 class Weibull(Distribution):
     def __init__(self, shape: float, mean: float) -> None:
         scale = mean / math.gamma(1.0 + 1.0 / shape)
-        super().__init__(mean, scale * scale * math.gamma(1.0 + 2.0 / shape))
+        super().__init__(
+            mean, scale * scale * math.gamma(1.0 + 2.0 / shape), Form("weibull", [shape, scale])
+        )
         self.shape = shape
         self.scale = scale
 
@@ -85,7 +96,9 @@ class Lognormal(Distribution):
     """`mean` is the mean of the variable; `sigma` is the deviation of its logarithm."""
 
     def __init__(self, mean: float, sigma: float) -> None:
-        super().__init__(mean, mean * mean * math.exp(sigma * sigma))
+        super().__init__(
+            mean, mean * mean * math.exp(sigma * sigma), Form("lognormal", [mean, sigma])
+        )
         self.sigma = sigma
 
     def draw(self, chance: Chance) -> float:
@@ -96,7 +109,9 @@ class Lognormal(Distribution):
 
 class Erlang(Distribution):
     def __init__(self, shape: int, mean: float) -> None:
-        super().__init__(mean, mean * mean * (1.0 + 1.0 / shape))
+        super().__init__(
+            mean, mean * mean * (1.0 + 1.0 / shape), Form("gamma", [float(shape), mean])
+        )
         self.shape = shape
 
     def draw(self, chance: Chance) -> float:

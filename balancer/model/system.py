@@ -4,12 +4,24 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
+FULLEST = 0.9999  # the highest load that is planned for
+
 
 @dataclass(frozen=True)
 class ServerFacts:
     rate: float
     discipline: str = "fcfs"
     fee: float = 0.0
+    fee_per_size: float = 0.0
+
+
+@dataclass(frozen=True)
+class Form:
+    """A distribution as plain data. `theory.laws` lists the families and their numbers."""
+
+    family: str
+    numbers: Sequence[float]
+    probs: Sequence[float] = ()  # of a discrete one's numbers
 
 
 @dataclass(frozen=True)
@@ -31,6 +43,18 @@ class System:
     source: str = "ack"  # of feedback
     probe_timeout: float = 1.0
     background: Sequence[float] = ()  # each server's share of all jobs, if any pass the dispatcher
+    fees_per_size: Sequence[float] = ()  # empty: none
+    sizes: Form | None = None
+    values: Form | None = None
+    size_noise: float = 0.0  # the deviation of the logarithm of (size as told / true size)
+
+    @property
+    def mean_fees(self) -> list[float]:
+        return [each.fee + each.fee_per_size * self.mean_size for each in self.servers]
+
+    @property
+    def servers(self) -> list[ServerFacts]:
+        return [self.server(number) for number in range(len(self.rates))]
 
     @property
     def background_share(self) -> float:
@@ -62,9 +86,17 @@ class System:
             rates=[server.rate for server in servers],
             disciplines=[server.discipline for server in servers],
             fees=[server.fee for server in servers],
+            fees_per_size=[server.fee_per_size for server in servers],
             initial_jobs=[self.initial_jobs[number] for number in kept] + [0] * len(new),
             background=self.background and [self.background[n] for n in kept] + [0.0] * len(new),
         )
 
     def server(self, number: int) -> ServerFacts:
-        return ServerFacts(self.rates[number], self.disciplines[number], self.fees[number])
+        per_size = self.fees_per_size[number] if self.fees_per_size else 0.0
+        return ServerFacts(
+            self.rates[number], self.disciplines[number], self.fees[number], per_size
+        )
+
+    def plannable(self) -> Self:
+        """With no more traffic than a plan can be made for. A run still meets all of it."""
+        return replace(self, arrival_rate=self.arrival_rate / max(1.0, self.load / FULLEST))

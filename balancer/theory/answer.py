@@ -29,7 +29,7 @@ def exact(
     """The other means follow from the response, for a policy blind to sizes and values."""
     service = [share / rate for share, rate in zip(shares, system.service_rates, strict=True)]
     mean_wait = max(0.0, mean_response - sum(service))
-    mean_fee = sum(share * fee for share, fee in zip(shares, system.fees, strict=True))
+    mean_fee = sum(share * fee for share, fee in zip(shares, system.mean_fees, strict=True))
     return Answer(
         kind="exact",
         method=method,

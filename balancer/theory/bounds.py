@@ -15,7 +15,7 @@ def lower_bound(system: System, sees_size: bool) -> Answer:
     if not sees_size and set(system.disciplines) == {"fcfs"}:
         bounds["work of one pooled server"] = fastest_service + _pooled_wait(system)
     if not sees_size and system.exponential_sizes:
-        bounds["one shared queue, fastest servers first"] = _shared_queue(system)
+        bounds["one shared queue, fastest servers first"] = shared_queue(system)
         servers = len(system.rates)
         # On equal exponential servers no size-blind policy beats JSQ.
         if len(set(system.rates)) == 1 and (
@@ -26,7 +26,7 @@ def lower_bound(system: System, sees_size: bool) -> Answer:
     return Answer("bound", method, bounds[method])
 
 
-def _shared_queue(system: System) -> float:
+def shared_queue(system: System) -> float:
     """A birth-death chain: n jobs can leave no faster than from the n fastest servers."""
     capacities = accumulate(sorted(system.service_rates, reverse=True))
     steps = (math.log(system.arrival_rate / capacity) for capacity in capacities)

@@ -1,34 +1,66 @@
-"""Round-robin with exponential sizes: every k-th job makes an Erlang-k/M/1 queue."""
+"""Round-robin and any other fixed sequence: each server is a queue of its own."""
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 from scipy.optimize import brentq
 
 from balancer.model.system import System
 from balancer.theory.answer import Answer, exact
+from balancer.theory.laws import law_of
+from balancer.theory.periodic import LONGEST_PERIOD, PeriodicQueue, Sizes
 
 
 def round_robin(system: System, sequence: Sequence[int]) -> Answer | None:
-    """None unless sizes are exponential and each server's turns are evenly spaced."""
-    if not system.exponential_sizes:
+    """None where a server's turns repeat too slowly, or general sizes meet PS or LCFS."""
+    gaps, service_rates = _gaps(sequence), system.service_rates
+    shares = [len(gaps[n]) / sum(gaps[n]) if n in gaps else 0.0 for n in range(len(service_rates))]
+    if system.exponential_sizes and all(len(own) == 1 for own in gaps.values()):
+        response = sum(
+            _response(stride, system.arrival_rate, service_rates[server]) / stride
+            for server, (stride,) in gaps.items()
+        )
+        return exact(system, "Erlang/M/1 at each server", response, shares)
+    # With exponential sizes every discipline has the same mean.
+    in_order = system.exponential_sizes or {system.disciplines[n] for n in gaps} == {"fcfs"}
+    if not in_order or system.sizes is None:
         return None
-    turns: dict[int, list[int]] = {}
-    for place, server in enumerate(sequence):
-        turns.setdefault(server, []).append(place)
+    waits = waits_in_turn(sequence, system.rates, system.arrival_rate, Sizes(law_of(system.sizes)))
+    if waits is None:
+        return None
+    response = sum(shares[n] * (wait + 1 / service_rates[n]) for n, (wait, _) in waits.items())
+    answer = exact(system, "value function of each server's turns", response, shares)
+    return replace(answer, truncation_error=sum(shares[n] * waits[n][1] for n in waits))
 
-    service_rates = system.service_rates
-    shares = [0.0] * len(service_rates)
-    mean_response = 0.0
-    for server, places in turns.items():
-        gaps = {late - early for early, late in pairwise([*places, places[0] + len(sequence)])}
-        if len(gaps) > 1:
-            return None
-        stride = gaps.pop()
-        shares[server] = 1 / stride
-        mean_response += _response(stride, system.arrival_rate, service_rates[server]) / stride
-    return exact(system, "Erlang/M/1 at each server", mean_response, shares)
+
+def waits_in_turn(
+    sequence: Sequence[int], rates: Sequence[float], arrival_rate: float, sizes: Sizes
+) -> dict[int, tuple[float, float]] | None:
+    """Each FCFS server's mean wait, with its error. None if a period is too long."""
+    kinds = {server: (own, rates[server]) for server, own in _gaps(sequence).items()}
+    if any(sum(own) > LONGEST_PERIOD for own, _ in kinds.values()):
+        return None
+    waits = {}
+    for own, rate in set(kinds.values()):
+        turns = [place == gap - 1 for gap in own for place in range(gap)]
+        queue = PeriodicQueue(turns, arrival_rate, rate, sizes)
+        waits[own, rate] = queue.mean_wait, queue.error
+    return {server: waits[kind] for server, kind in kinds.items()}
+
+
+def _gaps(sequence: Sequence[int]) -> dict[int, tuple[int, ...]]:
+    """The distances between each server's turns, through the shortest period that they have."""
+    places: dict[int, list[int]] = {}
+    for place, server in enumerate(sequence):
+        places.setdefault(server, []).append(place)
+    found = {}
+    for server, own in places.items():
+        gaps = [late - early for early, late in pairwise([*own, own[0] + len(sequence)])]
+        lengths = (n for n in range(1, len(gaps) + 1) if len(gaps) % n == 0)
+        found[server] = tuple(next(gaps[:n] for n in lengths if gaps == gaps[n:] + gaps[:n]))
+    return found
 
 
 def _response(stride: int, arrival_rate: float, service_rate: float) -> float:

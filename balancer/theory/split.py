@@ -24,27 +24,38 @@ def optimal_split(system: System) -> list[float]:
     return _fill(system, power=2)
 
 
+def cheapest_split(system: System) -> list[float]:
+    """The least mean of fee + value × wait. A fee counts as the wait that would cost as much."""
+    if not system.mean_value:  # waiting is free, so any stable split will do as a base
+        return list(system.rates)
+    return _fill(system, 2, [fee / system.mean_value for fee in system.mean_fees])
+
+
 def equal_delay_split(system: System) -> list[float]:
     """The same mean response at every server in use."""
     return _fill(system, power=1)
 
 
-def _fill(system: System, power: int) -> list[float]:
+def _fill(system: System, power: int, floors: list[float] | None = None) -> list[float]:
     """Raise a level common to the servers until they take all the traffic.
 
     The level is S + R × ((1 - load)^-power - 1): the mean response for power 1, and the
-    derivative of arrival rate × mean response for power 2. No server's flow can be less than its
-    background, and the rest is the dispatcher's.
+    derivative of arrival rate × mean response for power 2. `floors` replace S, the level of an
+    idle server. No server's flow can be less than its background, and the rest is the dispatcher's.
     """
     times, background = _times(system), system.background_rates
+    floors = floors or [service for service, _ in times]
+    # Levels count from the lowest floor, which may dwarf the differences that matter.
+    lowest = min(floors)
+    floors = [floor - lowest for floor in floors]
 
     def flows(level: float) -> list[float]:
         return [
-            max(least, (1 - (1 + max(0.0, level - service) / residual) ** (-1 / power)) / service)
-            for (service, residual), least in zip(times, background, strict=True)
+            max(least, (1 - (1 + max(0.0, level - floor) / residual) ** (-1 / power)) / service)
+            for (service, residual), least, floor in zip(times, background, floors, strict=True)
         ]
 
-    low = high = min(service for service, _ in times)
+    low, high = 0.0, min(service for service, _ in times)
     while sum(flows(high)) < system.arrival_rate and high < 1e200:
         high *= 2
     while low < (middle := (low + high) / 2) < high:

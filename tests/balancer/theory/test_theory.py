@@ -69,8 +69,8 @@ def test_exact_answers_agree_with_the_simulator(policy, settings):
         ("jsq", {"workload__size": 1}),
         ("jsq", {"workload__size": {"dist": "weibull", "shape": 0.7}, "workload__load": 0.85}),
         ("jsq", {"rates": (1,) * 20}),
-        ("rr", {"workload__size": UNIFORM}),
-        ("grr", {"rates": (3, 2)}),
+        ("rr", {"workload__size": UNIFORM, "servers__discipline": "ps"}),
+        ("grr", {"rates": (300, 199)}),
         ("sed", {"rates": (3, 1), "workload__size": 1, "servers__discipline": "ps"}),
     ],
 )

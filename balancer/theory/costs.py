@@ -1,0 +1,74 @@
+"""Value functions in closed form, and the gate of G-VITA.
+
+A value function gives the cost to come from a state, but for a constant. Sending each job where it
+raises that least is one step of policy iteration.
+"""
+
+import math
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class SharedServer:
+    """The M/M/1-PS queue, for the cost value × time in the system.
+
+    Doroudi, Hyytiä and Harchol-Balter, "Value Driven Load Balancing", Proposition 3.
+    """
+
+    service_rate: float
+    arrival_rate: float = 0.0
+    mean_value: float = 0.0
+
+    @property
+    def pace(self) -> float:
+        """Each of n jobs present stays (n + 1) times this long, on average."""
+        return 1 / (2 * self.service_rate - self.arrival_rate)
+
+    @property
+    def harm(self) -> float:
+        """What the jobs present cost those to come, as a value."""
+        return self.arrival_rate * self.mean_value / (self.service_rate - self.arrival_rate)
+
+    def value(self, jobs: int, value_sum: float) -> float:
+        return self.pace * (jobs + 1) * (self.harm * jobs / 2 + value_sum)
+
+
+def backlog_factor(arrival_rate: float, load: float) -> float:
+    """The waiting to come at an M/G/1-FCFS queue is this × backlog², whatever the sizes.
+
+    Hyytiä and Aalto, "Round-Robin Routing Policy", equations 11 and 17.
+    """
+    return arrival_rate / (2 * (1 - load))
+
+
+def fee_value(phase: int, period: int, mean_fee: float) -> float:
+    """The fees to come at a server whose turn is the last phase, of 0 to period - 1. Equation 2."""
+    return (2 * phase + 1 - period) / (2 * period) * mean_fee
+
+
+@dataclass(frozen=True)
+class Gate:
+    """One server takes all high-value jobs, and low-value ones while it holds fewer than g.
+
+    Under PS the low-value jobs there are as many as in an M/M/1/g queue whose rate is what the
+    high-value jobs leave. With none of those, this is Lemma 2 of "Value Driven Load Balancing".
+    All four numbers are jobs a second.
+    """
+
+    low_flow: float
+    high_flow: float
+    protected_rate: float
+    other_rate: float
+
+    def overflow_load(self, g: int) -> float:
+        """The load on the other servers. The policy is stable while it is below 1."""
+        left = self.protected_rate - self.high_flow
+        if not self.low_flow or left <= 0:
+            return self.low_flow / self.other_rate
+        fall = math.log(left / self.low_flow)
+        states = math.expm1(min(700, fall * (g + 1))) / math.expm1(fall) if fall else g + 1
+        return self.low_flow / states / self.other_rate
+
+    def least_g(self, load: float, most: int) -> int:
+        """The least g that keeps the other servers below `load`, or else `most`."""
+        return next((g for g in range(most) if self.overflow_load(g) < load), most)
