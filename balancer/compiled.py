@@ -22,10 +22,16 @@ SOURCES = (
     "knowledge/belief.py",
     "knowledge/delay.py",
     "knowledge/estimates.py",
+    "knowledge/ledger.py",
     "knowledge/own_jobs.py",
     "knowledge/partial.py",
     "knowledge/report.py",
     "knowledge/view.py",
+    "policies/assignment.py",
+    "policies/by_backlog.py",
+    "policies/by_interval.py",
+    "policies/by_value.py",
+    "policies/least_score.py",
     "policies/policy.py",
     "policies/power_of_d.py",
     "policies/random_split.py",
@@ -33,6 +39,7 @@ SOURCES = (
     "policies/round_robin.py",
     "policies/router.py",
     "policies/shortest_queue.py",
+    "simulator/classes.py",
     "simulator/engine.py",
     "simulator/stability.py",
     "simulator/tally.py",
@@ -54,6 +61,7 @@ SOURCES = (
     "dispatcher/proxy/response.py",
     "dispatcher/proxy/timeouts.py",
     "dispatcher/proxy/upstream.py",
+    "dispatcher/proxy/values.py",
 )
 STAMP = "compiled.sha256"
 _ROOT = Path(__file__).parent

@@ -13,6 +13,7 @@ from prometheus_client.core import (
     GaugeMetricFamily,
     HistogramMetricFamily,
     Metric,
+    SummaryMetricFamily,
 )
 from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
@@ -35,6 +36,15 @@ def histogram(name: str, description: str, times: TimeHistogram) -> Metric:
     edges = [*map(str, times.edges), "+Inf"]
     buckets = list(zip(edges, accumulate(times.counts), strict=True))
     return HistogramMetricFamily(f"lagwise_{name}", description, buckets, times.total)
+
+
+def summary(
+    name: str, description: str, totals: Mapping[str, tuple[int, float]], label: str
+) -> Metric:
+    family = SummaryMetricFamily(f"lagwise_{name}", description, labels=[label])
+    for value, (count, total) in totals.items():
+        family.add_metric([value], count, total)
+    return family
 
 
 def _fill(family: GaugeMetricFamily | CounterMetricFamily, samples: Samples) -> Metric:

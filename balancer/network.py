@@ -45,6 +45,11 @@ class Address:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
     @property
+    def tls_name(self) -> str | None:
+        """The name that a certificate must have, where that is not the host."""
+        return self.found_by if self.secure else None
+
+    @property
     def url(self) -> str:
         return f"{'https' if self.secure else 'http'}://{self}"
 

@@ -7,19 +7,27 @@ from dataclasses import replace
 from pydantic import TypeAdapter
 
 from balancer.model.system import System
+from balancer.planning import MOST_G, intervals_of
+from balancer.policies.by_backlog import LeastWorkLeft
+from balancer.policies.by_interval import ByInterval
+from balancer.policies.by_value import GatedVita
 from balancer.policies.policy import Policy
 from balancer.policies.random_split import RandomSplit
 from balancer.policies.registry import PolicyChoice, build_router
 from balancer.policies.round_robin import RoundRobin
 from balancer.policies.router import Router
 from balancer.policies.shortest_queue import ShortestQueue
-from balancer.stability import instability, power_of_d_rule
+from balancer.simulator.stability import FULL
+from balancer.stability import exact_gate, instability, power_of_d_rule
 from balancer.theory import markov
 from balancer.theory.answer import Answer, exact
-from balancer.theory.bounds import lower_bound
+from balancer.theory.bounds import lower_bound, shared_queue
+from balancer.theory.intervals import answer_for
 from balancer.theory.power_of_d import mean_field
 from balancer.theory.round_robin import round_robin
 from balancer.theory.split import random_split
+
+MOST_DESCRIBED = 8
 
 
 def predict(system: System, router: Router, undelayed: bool) -> Answer:
@@ -27,12 +35,39 @@ def predict(system: System, router: Router, undelayed: bool) -> Answer:
     return _by_formula(system, router, undelayed) or lower_bound(system, router.sees_size)
 
 
+def describe(system: System, policy: Policy) -> str | None:
+    """The cuts or the gate that were worked out for a policy, in words."""
+    if isinstance(policy, GatedVita):
+        text = f"server {policy.kept} is kept for values above {policy.threshold:.6g}"
+        if policy.g < 0:
+            return text
+        gate = exact_gate(system, policy)
+        bound = f"; it is stable from g = {gate.least_g(FULL, MOST_G)}" if gate else ""
+        return f"{text}, with g = {policy.g}{bound if system.load < 1 else ''}"
+    if not isinstance(policy, ByInterval) or not 1 <= len(policy.levels) <= MOST_DESCRIBED:
+        return None
+    names = [" and ".join(map(str, dict.fromkeys(group))) for group in policy.groups]
+    atoms = ["" if atom > 0.9995 else f" ({atom:.1%} of those at it)" for atom in policy.atoms]
+    parts = [
+        f"up to {level:.6g}{atom} go to server {name}"
+        for name, level, atom in zip(names, policy.levels, atoms, strict=False)
+    ]
+    return (
+        f"{'sizes' if policy.by_size else 'values'} {', '.join(parts)}, and the rest to {names[-1]}"
+    )
+
+
 def _by_formula(system: System, router: Router, undelayed: bool) -> Answer | None:
     policy = router.policy
     if isinstance(policy, RandomSplit):
         return random_split(system, policy.shares())
+    if isinstance(policy, ByInterval) and not (policy.by_size and system.size_noise):
+        intervals, cuts = intervals_of(system, policy)
+        return answer_for(intervals, policy.groups, cuts)
     if system.background_share:
         return None
+    if isinstance(policy, LeastWorkLeft):
+        return _one_queue(system)
     if isinstance(policy, RoundRobin):
         return round_robin(system, policy.sequence)
     # The time-aware estimate is wrong even with no delay: it takes silence to mean nothing.
@@ -42,6 +77,27 @@ def _by_formula(system: System, router: Router, undelayed: bool) -> Answer | Non
     if type(policy) is ShortestQueue and (policy.own_job or len(set(policy.speeds)) == 1):
         return markov.shortest_queue(system, policy.speeds, policy.ranks)
     return _many_servers(system, policy)
+
+
+def _one_queue(system: System) -> Answer | None:
+    """On equal FCFS servers LWL is one shared queue, which for equal jobs is round-robin."""
+    servers = len(system.rates)
+    alike = len({*system.rates}) == 1 and {*system.disciplines} == {"fcfs"}
+    if not alike or system.size_noise or system.source == "probe":
+        return None
+    if system.exponential_sizes:
+        answer: Answer | None = exact(
+            system, "M/M/m", shared_queue(system), [1 / servers] * servers
+        )
+    elif system.sizes and len(system.sizes.probs) == 1:
+        answer = round_robin(system, range(servers))
+    else:
+        return None
+    if answer is None:
+        return None
+    # Which server a job gets is not known, and so neither is its fee.
+    same_fees = len({*system.servers}) == 1
+    return replace(answer, utilisation=None, mean_cost=answer.mean_cost if same_fees else None)
 
 
 def _many_servers(system: System, policy: Policy) -> Answer | None:

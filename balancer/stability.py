@@ -3,14 +3,19 @@
 from dataclasses import replace
 
 from balancer.model.system import System
+from balancer.policies.by_interval import ByInterval
+from balancer.policies.by_value import GatedVita
 from balancer.policies.policy import Policy
 from balancer.policies.power_of_d import PowerOfD
-from balancer.simulator.stability import overload
+from balancer.simulator.stability import FULL, overload
+from balancer.theory.costs import Gate
 from balancer.theory.power_of_d.rules import Rule
 
 
 def instability(system: System, policy: Policy) -> str | None:
     if reason := overload(system, policy.shares()):
+        return reason
+    if system.arrival_rate and system.poisson_arrivals and (reason := _by_plan(system, policy)):
         return reason
     if system.arrival_rate and system.mean_size and (rule := power_of_d_rule(system, policy)):
         from balancer.theory.power_of_d import mean_field  # SciPy
@@ -18,6 +23,34 @@ def instability(system: System, policy: Policy) -> str | None:
         # Without the background the servers only have more to spare, so a verdict still holds.
         return mean_field.instability(rule, system.arrival_rate * (1 - system.background_share))
     return None
+
+
+def _by_plan(system: System, policy: Policy) -> str | None:
+    if isinstance(policy, ByInterval) and not (policy.by_size and system.size_noise):
+        from balancer.planning import intervals_of  # SciPy
+
+        intervals, cuts = intervals_of(system, policy)
+        loads = intervals.loads(policy.groups, cuts)
+        if loads.max() >= FULL:
+            return f"server {loads.argmax()} gets load {loads.max():.4g}; it must be below 1"
+    if isinstance(policy, GatedVita) and (gate := exact_gate(system, policy)):
+        if gate.high_flow >= gate.protected_rate:
+            return "the jobs above the threshold overload the server that is kept for them"
+        if policy.g >= 0 and (load := gate.overflow_load(policy.g)) >= FULL:
+            return (
+                f"with g = {policy.g} the other servers get load {load:.4g}; "
+                f"g must be at least {gate.least_g(FULL, 10**6)}"
+            )
+    return None
+
+
+def exact_gate(system: System, policy: GatedVita) -> Gate | None:
+    """None unless the kept server is as the bound takes it. A delay only shuts the gate more."""
+    from balancer.planning import gate_of  # SciPy
+
+    if system.disciplines[policy.kept] != "ps" or system.background_share or len(system.rates) < 2:
+        return None
+    return gate_of(system, policy.kept, policy.threshold)
 
 
 def power_of_d_rule(system: System, policy: Policy) -> Rule | None:

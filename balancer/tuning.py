@@ -1,6 +1,6 @@
-"""Fills in the parameters of `power-of-d` that were left out, with the best for the system.
+"""Fills in what a policy's parameters leave out, with the best for the system.
 
-This happens once, before anything runs. Dispatcher and journal get every parameter spelled out.
+This happens before the policy runs. Dispatcher and journal get everything spelled out.
 """
 
 from dataclasses import replace
@@ -9,8 +9,14 @@ from typing import TYPE_CHECKING, Any
 from balancer.errors import InputError
 from balancer.model.system import System
 from balancer.policies.parameters import one_of
-from balancer.policies.power_of_d_parameters import NEEDS, class_rates, query_size, read_rule
-from balancer.policies.registry import PolicyChoice
+from balancer.policies.power_of_d_parameters import (
+    NEEDS,
+    QUERY_KEYS,
+    class_rates,
+    query_size,
+    read_rule,
+)
+from balancer.policies.registry import BUILT_IN, PolicyChoice
 from balancer.theory.power_of_d.rules import Choices, Querying
 
 if TYPE_CHECKING:
@@ -20,15 +26,23 @@ NAME = "power-of-d"
 
 
 def complete(choice: PolicyChoice, system: System) -> PolicyChoice:
-    if choice.name != NAME:
-        return choice
+    """A plan fits one pool, so it is made anew. The parameters of `power-of-d` are kept."""
+    if (entry := BUILT_IN.get(choice.name)) and entry.planned:
+        from balancer.planning import PLANNERS  # SciPy
+
+        entry.check_keys(choice)
+        return replace(choice, plan=PLANNERS[choice.name](system, **choice.parameters))
+    return _complete_power_of_d(choice, system) if choice.name == NAME else choice
+
+
+def _complete_power_of_d(choice: PolicyChoice, system: System) -> PolicyChoice:
     given = dict(choice.parameters)
     family, assign = one_of("query", given.get("query", "uni"), NEEDS), given.get("assign", "jsq")
     by_class = assign in ("cid", "cid-jsq")
     if NEEDS[family] or by_class:  # so that the numbers keep their meaning if the pool changes
         given["classes"] = class_rates(system, given)
     found: Choices = {}
-    if NEEDS[family] and not given.keys() & {"probs", "mix", "mixes"}:
+    if NEEDS[family] and not given.keys() & QUERY_KEYS:
         optimiser = optimiser_for(system, given, query_size(given))
         by_length = family == "src" and assign in ("jsq", "sed", "sew", "cid-jsq")
         best = optimiser.single_class_jsq() if by_length else optimiser.best(family)

@@ -7,6 +7,7 @@ simulated job, so it bounds that of the decision and of hearing its ack; `rr` sh
 import time
 
 from balancer.compiled import is_compiled
+from balancer.planning import MOST_ORDERED_SERVERS
 from balancer.policies.registry import BUILT_IN
 from balancer.scenario.distributions import build_delay
 from balancer.simulator.engine import Simulation
@@ -20,7 +21,9 @@ ROUNDS = 5
 def cost(policy: str, servers: int) -> float:
     study = open_study(DEMO, {"servers.count": servers}, policy, 1)
     system, jobs = study.system, 200_000 // servers + 2000
-    never_counted = Tally(system.rates, system.fees, 10**9, 1)
+    if policy == "fpi-rr":
+        jobs = jobs // servers + 10
+    never_counted = Tally(system, 10**9, 1)
     simulation = Simulation(
         system,
         study.router(study.policies[0]),
@@ -29,7 +32,7 @@ def cost(policy: str, servers: int) -> float:
         never_counted,
         1,
     )
-    simulation.run(10 * servers)
+    simulation.run(min(10 * servers, 5 * jobs))
     times = []
     for _ in range(ROUNDS):
         start = time.process_time()
@@ -40,9 +43,10 @@ def cost(policy: str, servers: int) -> float:
 
 def main() -> None:
     print(f"µs, median of {ROUNDS} rounds; core {'compiled' if is_compiled() else 'interpreted'}")
-    print(f"{'servers':8}", *(f"{servers:8}" for servers in POOLS))
+    print(f"{'servers':10}", *(f"{servers:8}" for servers in POOLS))
     for policy in BUILT_IN:
-        print(f"{policy:8}", *(f"{cost(policy, servers):8.2f}" for servers in POOLS), flush=True)
+        pools = [each for each in POOLS if policy != "fpi-rr" or each <= MOST_ORDERED_SERVERS]
+        print(f"{policy:10}", *(f"{cost(policy, servers):8.2f}" for servers in pools), flush=True)
 
 
 if __name__ == "__main__":

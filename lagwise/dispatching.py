@@ -10,12 +10,14 @@ from typing import Any
 from balancer.dispatcher.config import DispatcherConfig, NamedGroup
 from balancer.errors import InputError
 from balancer.network import Address
-from balancer.policies.registry import PolicyChoice
+from balancer.policies.registry import PolicyChoice, look_up
 from balancer.scenario.reader import read_document
 from balancer.stability import instability
 from lagwise.study import Study, make_study
 
 FILE_KEYS = ("tls_cert", "tls_key", "backend_ca", "access_log")
+BY_DISTRIBUTION = ("vita", "g-vita", "sita")
+STATED_CUTS = {"thresholds", "threshold", "cutoffs"}
 
 
 def study_to_serve(
@@ -37,7 +39,20 @@ def study_to_serve(
             f"{origin}: servers: {len(pool)} servers but {len(urls)} URLs; give each a url or a "
             "--backend, or use `lagwise up` to start workers"
         )
+    for choice in study.policies:
+        _require_distribution(study, choice)
     return study, [Address.from_url(url) for url in urls]
+
+
+def _require_distribution(study: Study, policy: PolicyChoice) -> None:
+    """The default distributions suit an experiment, but say nothing of real requests."""
+    amount = look_up(policy.name).needs
+    told = study.scenario.workload.model_fields_set & {str(amount), "trace"}
+    if policy.name in BY_DISTRIBUTION and not told and not {*policy.parameters} & STATED_CUTS:
+        raise InputError(
+            f"{study.origin}: policy: {policy.name} plans for the distribution of {amount}s; "
+            f"set workload.{amount}"
+        )
 
 
 def dispatcher_config(
@@ -81,7 +96,6 @@ def dispatcher_config(
         service_time=service_time if uses_acks or system.arrival_rate else None,
         system=system,
         policy=policy,
-        uses_acks=uses_acks,
         mode=scenario.dispatcher.mode,
         proxy=scenario.proxy.model_copy(update=files),
         health=scenario.health,

@@ -1,6 +1,8 @@
 """The traffic of a scenario: its job streams, and the numbers that sum it up."""
 
+from collections import Counter
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from statistics import fmean
 
@@ -9,12 +11,13 @@ from balancer.knowledge.delay import quantiles
 from balancer.model.chance import Chance
 from balancer.model.distributions import Discrete, Exponential
 from balancer.model.streams import Drawn, JobStream, PoissonTimes, Recorded, Series
-from balancer.model.system import System
+from balancer.model.system import Form, System
 from balancer.scenario.distributions import build_delay
 from balancer.scenario.schema import Scenario
 from loadgen.traces.reader import Recording, read_trace
 
 DELAY_SAMPLE = 10_000
+MOST_ATOMS = 2000
 
 
 class Workload:
@@ -100,7 +103,7 @@ class Workload:
     def _describe(self) -> System:
         scenario, recording = self._scenario, self.recording
         pool = scenario.pool
-        sizes = recording.sizes if recording else None
+        sizes, values = (recording.sizes, recording.values) if recording else (None, None)
         mean_size = fmean(sizes) if sizes else self._size.mean
         if recording:
             arrival_rate = _rate_of(recording.times)
@@ -127,9 +130,7 @@ class Workload:
             mean_size=mean_size,
             size_second_moment=fmean(x * x for x in sizes) if sizes else self._size.second_moment,
             exponential_sizes=not sizes and isinstance(self._size, Exponential),
-            mean_value=fmean(recording.values)
-            if recording and recording.values
-            else self._value.mean,
+            mean_value=fmean(values) if values else self._value.mean,
             ack_delays=quantiles([delay.draw(chance) for _ in range(DELAY_SAMPLE)])
             if delay
             else [],
@@ -138,8 +139,23 @@ class Workload:
             probe_timeout=scenario.feedback.timeout
             or 10 * (mean_service + (delay.mean if delay else 0)),
             background=background,
+            fees_per_size=[server.fee_per_size for server in pool],
+            sizes=form_of_sample(sizes) if sizes else self._size.form,
+            values=form_of_sample(values) if values else self._value.form,
+            size_noise=scenario.workload.size_noise,
         )
 
 
 def _rate_of(times: list[float]) -> float:
     return (len(times) - 1) / times[-1] if times[-1] else 0.0
+
+
+def form_of_sample(numbers: list[float]) -> Form:
+    """Exact if few numbers differ. Otherwise equal runs of the sorted sample become their means."""
+    counts = Counter(numbers)
+    if len(counts) <= MOST_ATOMS:
+        return Form("discrete", list(counts), [count / len(numbers) for count in counts.values()])
+    ordered = sorted(numbers)
+    ends = (len(ordered) * step // MOST_ATOMS for step in range(MOST_ATOMS + 1))
+    runs = [ordered[start:end] for start, end in pairwise(ends)]
+    return Form("discrete", [fmean(run) for run in runs], [len(run) / len(ordered) for run in runs])

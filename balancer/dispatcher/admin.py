@@ -1,6 +1,5 @@
 """The admin port: open pages, and the guarded API. See docs/admin.md."""
 
-import asyncio
 import logging
 import statistics
 import time
@@ -24,7 +23,6 @@ from balancer.monitoring import LoopLag
 from balancer.network import Address
 from balancer.policies.registry import PolicyChoice
 from balancer.scenario.fields import Positive, Table, explain
-from balancer.tuning import complete
 
 log = logging.getLogger("lagwise")
 
@@ -83,11 +81,15 @@ class _Api:
 
     async def add(self, request: web.Request) -> web.Response:
         new = _NewBackend.model_validate(await json_object(request))
-        address, config = Address.from_url(new.url), self._control.config
-        if str(address) in map(str, config.backends):
-            raise web.HTTPConflict(text=f"{address} is a backend already\n")
-        facts = ServerFacts(new.rate or statistics.fmean(config.system.rates))
-        self._resize(config.with_backends(range(len(config.backends)), [(address, facts)]))
+        address = Address.from_url(new.url)
+
+        def with_it(config: DispatcherConfig) -> DispatcherConfig:
+            if str(address) in map(str, config.backends):
+                raise web.HTTPConflict(text=f"{address} is a backend already\n")
+            facts = ServerFacts(new.rate or statistics.fmean(config.system.rates))
+            return _resizable(config).with_backends(range(len(config.backends)), [(address, facts)])
+
+        await self._control.change(with_it)
         log.info("%s: added", address.url)
         return _answer(201, **self._describe(self._dispatcher.backends[-1]))
 
@@ -102,9 +104,13 @@ class _Api:
         return _answer(**self._describe(backend))
 
     async def remove(self, request: web.Request) -> web.Response:
-        backend, config = self._named(request), self._control.config
-        kept = [server for server in range(len(config.backends)) if server != backend.server]
-        self._resize(config.with_backends(kept, []))
+        backend = self._named(request)
+
+        def without_it(config: DispatcherConfig) -> DispatcherConfig:
+            kept = [server for server in range(len(config.backends)) if server != backend.server]
+            return _resizable(config).with_backends(kept, [])
+
+        await self._control.change(without_it)
         log.info("%s: removed", backend.url)
         return await self.list_backends(request)
 
@@ -119,19 +125,10 @@ class _Api:
             raise InputError('name: is missing; send {"name": "jsq-0"}, with any parameters')
         if ":" in name and name not in self._control.own_classes:
             raise web.HTTPForbidden(text="the API imports no code; name the class in the file\n")
-        system = self._control.config.system
-        policy = await asyncio.to_thread(complete, PolicyChoice(name, parameters), system)
-        self._control.change(self._control.config.model_copy(update={"policy": policy}))
+        update = {"policy": PolicyChoice(name, parameters)}
+        await self._control.change(lambda config: config.model_copy(update=update))
         log.info("policy: switched to %s", name)
         return await self.policy(request)
-
-    def _resize(self, config: DispatcherConfig) -> None:
-        if key := config.policy.numbering():
-            raise web.HTTPConflict(
-                text=f"policy.{key} lists the servers by number; "
-                "drain instead, switch policy first, or change the file and reload\n"
-            )
-        self._control.change(config)
 
     def _named(self, request: web.Request) -> Backend:
         for backend in self._dispatcher.backends:
@@ -141,6 +138,15 @@ class _Api:
 
     def _describe(self, backend: Backend) -> dict[str, Any]:
         return asdict(status_of(backend, self._dispatcher))
+
+
+def _resizable(config: DispatcherConfig) -> DispatcherConfig:
+    if key := config.policy.numbering():
+        raise web.HTTPConflict(
+            text=f"policy.{key} lists the servers by number; "
+            "drain instead, switch policy first, or change the file and reload\n"
+        )
+    return config
 
 
 def _answer(status: int = 200, /, **content: object) -> web.Response:

@@ -30,19 +30,18 @@ async def keep_checking(
 
 async def _check(backend: Backend, listener: Listener, session: aiohttp.ClientSession) -> None:
     address, tls, path = backend.address, listener.options.backend_tls, backend.health.rules.path
-    name = address.found_by if address.secure else None
     if path is None:
         transport, _ = await asyncio.get_running_loop().create_connection(
             asyncio.Protocol,
             address.host,
             address.port,
             ssl=tls if address.secure else None,
-            server_hostname=name,
+            server_hostname=address.tls_name,
         )
         transport.close()
         return
     async with session.get(
-        backend.url + path, ssl=tls, server_hostname=name, allow_redirects=False
+        backend.url + path, ssl=tls, server_hostname=address.tls_name, allow_redirects=False
     ) as response:
         if response.status >= 400:
             raise OSError(f"status {response.status}")

@@ -6,11 +6,18 @@ from typing import Self
 
 from pydantic import BaseModel, Field
 
+from balancer.errors import InputError
 from balancer.model.system import ServerFacts, System
 from balancer.network import Address
-from balancer.policies.registry import PolicyChoice
+from balancer.policies.registry import BUILT_IN, PolicyChoice
 from balancer.scenario.schema import Mode
 from balancer.scenario.serving import HealthChecks, Proxy
+from balancer.tuning import complete
+
+SOURCES = {
+    "size": "set proxy.size_header to Content-Length, or to a header of your own",
+    "value": "set proxy.value_header, or give rules as [[proxy.values]]",
+}
 
 
 class NamedGroup(BaseModel):
@@ -29,7 +36,6 @@ class DispatcherConfig(BaseModel):
     named: list[NamedGroup] = []
     lookup_interval: float = 5.0
     service_time: float | None = None  # real seconds, where rates are more than proportions
-    uses_acks: bool = False
     mode: Mode = "proxy"
     proxy: Proxy = Proxy()
     health: HealthChecks = HealthChecks()
@@ -37,6 +43,22 @@ class DispatcherConfig(BaseModel):
     seed: int = 1
     speedup: float = 1.0
     journal: Path | None = None
+
+    @property
+    def uses_acks(self) -> bool:
+        return self.system.source != "response"
+
+    def check(self) -> None:
+        name = self.policy.name
+        if self.named and (key := self.policy.numbering()):
+            raise InputError(f"policy.{key}: discovered servers have no fixed numbers; remove it")
+        needs = BUILT_IN[name].needs if name in BUILT_IN else None
+        if needs and not self.proxy.gives(needs):
+            raise InputError(f"policy: {name} needs each request's {needs}; {SOURCES[needs]}")
+
+    def with_policy(self, policy: PolicyChoice) -> Self:
+        """Completed for the present pool, which can take seconds."""
+        return self.model_copy(update={"policy": complete(policy, self.system)})
 
     def with_backends(
         self, kept: Sequence[int], new: Sequence[tuple[Address, ServerFacts]]

@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import time
+from collections.abc import Callable
 
 import aiohttp
 
@@ -39,11 +40,6 @@ def read_options(config: DispatcherConfig) -> Options:
     )
 
 
-def check_numbering(config: DispatcherConfig) -> None:
-    if config.named and (key := config.policy.numbering()):
-        raise InputError(f"policy.{key}: discovered servers have no fixed numbers; remove it")
-
-
 class Control:
     def __init__(
         self,
@@ -60,6 +56,7 @@ class Control:
         self.reloads = {"ok": 0, "failed": 0}
         self.forecast = Forecast()
         self._discovery = discovery
+        self._changing = asyncio.Lock()
         self._looking_up = asyncio.create_task(self._keep_looking_up())
         self._session = session
         self._leaving: list[Backend] = []
@@ -77,15 +74,17 @@ class Control:
         if bool(config.proxy.tls_cert) != bool(self.config.proxy.tls_cert):
             raise InputError("proxy.tls_cert: turning TLS on or off needs a restart")
         await self._discovery.look_up(config)
-        config = self._discovery.applied_to(config)
-        router = self._router_for(config)
-        self.listener.use(read_options(config))
-        self.own_classes.add(config.policy.name)
-        self._adopt(config, router)
+        async with self._changing:
+            config, router = await self._prepare(self._discovery.applied_to(config))
+            self.listener.use(read_options(config))
+            self.own_classes.add(config.policy.name)
+            self._adopt(config, router)
 
-    def change(self, config: DispatcherConfig) -> None:
-        """The same, for a config that differs only in its policy or its pool."""
-        self._adopt(config, self._router_for(config))
+    async def change(self, edit: Callable[[DispatcherConfig], DispatcherConfig]) -> None:
+        """The same, for an edit of only the policy or the pool. Edits take effect in turn."""
+        async with self._changing:
+            if (config := edit(self.config)) != self.config:
+                self._adopt(*await self._prepare(config))
 
     async def close(self) -> None:
         self.forecast.close()
@@ -101,17 +100,18 @@ class Control:
             if self.config.named:
                 await self._discovery.look_up(self.config)
                 try:
-                    self.change(self._discovery.applied_to(self.config))
+                    await self.change(self._discovery.applied_to)
                 except InputError as error:
                     log.error("the pool stays as it is: %s", error)
 
-    def _router_for(self, config: DispatcherConfig) -> Router | None:
-        """None if the present one will do."""
-        check_numbering(config)
+    async def _prepare(self, config: DispatcherConfig) -> tuple[DispatcherConfig, Router | None]:
+        """Tables are worked out off the event loop. The router is None if the old one will do."""
+        config.check()
+        config = await asyncio.to_thread(config.with_policy, config.policy)
         keys = ("policy", "system", "backends")
         if all(getattr(config, key) == getattr(self.config, key) for key in keys):
-            return None
-        return build_router(config.policy, config.system, config.seed)
+            return config, None
+        return config, build_router(config.policy, config.system, config.seed)
 
     def _adopt(self, config: DispatcherConfig, router: Router | None) -> None:
         dispatcher, now = self.dispatcher, time.monotonic()
@@ -126,11 +126,11 @@ class Control:
             if dispatcher.journal is not None:
                 dispatcher.journal.change(at, config.policy, config.system, earlier)
             dispatcher.router, dispatcher.backends = router, backends
-        self._take_effect()
         for backend in joined:
             backend.health.warming_since = now
+        self._take_effect()
+        for backend in joined:
             dispatcher.count_own(backend, time.monotonic())
-        dispatcher.review()
 
     def _gather(self, config: DispatcherConfig) -> list[Backend]:
         """A backend that returns with requests still in flight is the same one, with its count."""

@@ -93,18 +93,20 @@ class Dispatcher:
             journal.decision(now, size, value, backend.server, queried)
         return backend
 
-    def settle(self, backend: Backend, at: float) -> None:
+    def settle(self, backend: Backend, at: float, ticket: int) -> None:
         backend.in_flight -= 1
         self.in_flight -= 1
         if backend.in_flight == 0:
             backend.busy_seconds += at - backend.busy_since
         if not backend.linked:  # with acks coming in, a response tells the policy nothing
-            self.count_own(backend, at)
+            self.count_own(backend, at, ticket)
 
-    def count_own(self, backend: Backend, at: float) -> None:
+    def count_own(self, backend: Backend, at: float, ended: int = 0) -> None:
         """Tell the policy what we know by ourselves: our requests that are still unanswered."""
         if self.sees_completions and backend.server >= 0:
-            self.hear(snapshot(backend.server, 0, backend.in_flight, backend.ticket, 0.0), at)
+            report = snapshot(backend.server, 0, backend.in_flight, backend.ticket, 0.0)
+            report.job = ended
+            self.hear(report, at)
 
     def hear(self, report: Report, at: float) -> None:
         now = self._scenario_time(at)

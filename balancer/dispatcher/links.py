@@ -94,7 +94,7 @@ class Link:
                 f"{backend.url}{FEEDBACK_PATH}?interest={self.interest}",
                 headers={JOB_HEADER: backend.job().decode(), **credentials(self.config.token)},
                 ssl=self.tls,
-                server_hostname=backend.address.found_by if backend.address.secure else None,
+                server_hostname=backend.address.tls_name,
                 autoping=False,
                 max_msg_size=65536,
                 timeout=aiohttp.ClientWSTimeout(ws_receive=SILENCE, ws_close=0.2),

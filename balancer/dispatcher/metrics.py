@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator
 
-from prometheus_client.core import Metric, SummaryMetricFamily
+from prometheus_client.core import Metric
 
 from balancer.dispatcher.control import Control
 from balancer.dispatcher.proxy.backend import STATES
 from balancer.dispatcher.status import status_of
-from balancer.monitoring import counter, gauge, histogram
+from balancer.monitoring import counter, gauge, histogram, summary
 
 
 def metrics(control: Control) -> Iterator[Metric]:
@@ -33,6 +33,11 @@ def _requests(control: Control) -> Iterator[Metric]:
     yield counter("retries", "Requests sent to a backend again.", counters.retries)
     yield counter("retries_over_budget", "Retries refused.", counters.retries_over_budget)
     yield counter("access_log_lost_lines", "Lines not written.", counters.lost_log_lines)
+    classes = counters.by_value.totals
+    times = {name: (totals.requests, totals.seconds) for name, totals in classes.items()}
+    yield summary("class_response_seconds", "Response times in a class of value.", times, "class")
+    weighted = {name: (each.requests, each.weighted_seconds) for name, each in classes.items()}
+    yield summary("weighted_response_seconds", "Value × response time.", weighted, "class")
 
 
 def _policy(control: Control) -> Iterator[Metric]:
@@ -69,9 +74,5 @@ def _backends(control: Control) -> Iterator[Metric]:
         yield family(name, description, {(b.url,): getattr(b, field) for b in backends}, "backend")
     states = {(each.url, state): state == each.state for each in backends for state in STATES}
     yield gauge("backend_state", "1 for the backend's state.", states, "backend", "state")
-    times = SummaryMetricFamily(
-        "lagwise_backend_response_seconds", "Response times at one backend.", labels=["backend"]
-    )
-    for backend in backends:
-        times.add_metric([backend.url], backend.requests, backend.response_seconds)
-    yield times
+    times = {backend.url: (backend.requests, backend.response_seconds) for backend in backends}
+    yield summary("backend_response_seconds", "Response times at one backend.", times, "backend")

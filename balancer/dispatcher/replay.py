@@ -90,9 +90,12 @@ def replay(path: Path, policy: str | None = None) -> Replay:
     def build(recorded: PolicyChoice, system: System) -> Router:
         choice = recorded if policy in (None, recorded.name) else PolicyChoice(str(policy))
         try:
-            return build_router(complete(choice, system), system, header.seed)
+            choice = choice if choice.plan else complete(choice, system)
+            return build_router(choice, system, header.seed)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
+        except (ArithmeticError, LookupError, TypeError, ValueError):
+            raise InputError(f"{path}: the policy's plan or system is damaged") from None
 
     router = build(header.policy, header.system)
     result = Replay(policy or header.policy.name)

@@ -12,7 +12,7 @@ from aiohttp import web
 from balancer.clock import Clock
 from balancer.dispatcher.admin import admin_app
 from balancer.dispatcher.config import DispatcherConfig
-from balancer.dispatcher.control import Control, check_numbering, read_options
+from balancer.dispatcher.control import Control, read_options
 from balancer.dispatcher.counters import Counters
 from balancer.dispatcher.discovery import Discovery
 from balancer.dispatcher.dispatcher import Dispatcher
@@ -32,10 +32,11 @@ async def dispatch(
     config: DispatcherConfig, read_again: Callable[[], DispatcherConfig] | None = None
 ) -> AsyncIterator[Running]:
     """Runs the dispatcher. Its addresses are those of the proxy and of the admin port."""
-    check_numbering(config)
+    config.check()
     discovery = Discovery()
     await discovery.look_up(config)
-    config = discovery.applied_to(config)
+    if config.named:
+        config = discovery.applied_to(config).with_policy(config.policy)
     router = build_router(config.policy, config.system, config.seed)
     options = read_options(config)
     async with AsyncExitStack() as stack:
@@ -49,7 +50,7 @@ async def dispatch(
             stack.callback(journal.close)
 
         dispatcher = Dispatcher(router, Clock(config.speedup), journal)
-        listener = Listener(dispatcher, options, Counters(config.service_time))
+        listener = Listener(dispatcher, options, Counters(config.service_time, config.system))
         session = await stack.enter_async_context(_session())
         control = Control(config, listener, session, discovery)
         stack.push_async_callback(control.close)

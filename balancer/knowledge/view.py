@@ -3,6 +3,7 @@
 from mypy_extensions import i64
 
 from balancer.knowledge.estimates import Estimate
+from balancer.knowledge.ledger import Ledger
 from balancer.model.chance import Chance
 
 
@@ -16,6 +17,7 @@ class View:
         self, estimates: list[Estimate], service_rates: list[float], chance: Chance
     ) -> None:
         self._estimates = estimates
+        self._ledgers: list[Ledger] = []  # only for a policy that weighs values or work
         self._service_rates = service_rates
         self._chance = chance
         self._servers = tuple(range(len(estimates)))

@@ -8,9 +8,11 @@ from balancer.model.system import System
 from balancer.policies.policy import Policy
 from balancer.policies.random_split import RandomSplit
 from balancer.policies.round_robin import RoundRobin
-from balancer.policies.sequences import regular_sequence
+from balancer.policies.sequences import LONGEST_PERIOD, regular_sequence
 from balancer.policies.shortest_queue import LearnedSpeeds, ShortestQueue
 from balancer.theory.split import equal_delay_split, optimal_split
+
+MOST_LAYERS = 16
 
 
 def one_of(key: str, word: object, choices: Collection[str]) -> str:
@@ -37,31 +39,55 @@ def weights_of(key: str, given: object, count: int, each: str) -> list[float]:
     return [weight / total for weight in weights]
 
 
+def number_within(key: str, number: object, least: float, most: float) -> float:
+    if (
+        isinstance(number, bool)
+        or not isinstance(number, int | float)
+        or not least <= number <= most
+    ):
+        raise InputError(f"policy.{key}: give a number from {least:g} to {most:g}")
+    return float(number)
+
+
 def random_split(system: System, split: object = "rate") -> Policy:
+    return RandomSplit(split_of(system, split))
+
+
+def split_of(system: System, split: object) -> list[float]:
     servers = len(system.rates)
     if isinstance(split, list):
-        return RandomSplit(weights_of("split", split, servers, "server"))
-    name = one_of("split", split, ("uniform", "rate", "optimal", "equal-delay"))
+        return weights_of("split", split, servers, "server")
+    name = one_of("split", split, ("uniform", "rate", "optimal", "equal-delay", "equal-load"))
     if name == "uniform":
-        return RandomSplit([1.0] * servers)
-    if name == "rate" or system.load >= 1:  # no split is stable then, and the run will say so
-        return RandomSplit(list(system.rates))
+        return [1.0] * servers
+    # At load 1 no split is stable, and the run will say so.
+    if name in ("rate", "equal-load") or system.load >= 1:
+        return list(system.rates)
     if system.arrival_rate == 0:
         raise InputError(f"policy.split: {name!r} depends on the traffic; set workload.load")
-    return RandomSplit(optimal_split(system) if name == "optimal" else equal_delay_split(system))
+    return optimal_split(system) if name == "optimal" else equal_delay_split(system)
 
 
 def round_robin(system: System, sequence: object = None) -> Policy:
     servers = len(system.rates)
     if sequence is None:
         return RoundRobin(list(range(servers)), servers)
-    if not (
-        isinstance(sequence, list)
-        and sequence
-        and all(type(server) is int and 0 <= server < servers for server in sequence)
-    ):
-        raise InputError(f"policy.sequence: give a list of server numbers from 0 to {servers - 1}")
-    return RoundRobin(sequence, servers)
+    return RoundRobin(sequence_of("sequence", sequence, servers), servers)
+
+
+def sequence_of(key: str, given: object, servers: int, depth: int = 0) -> list[int]:
+    """One period. A list within the list is a round-robin of its own, one layer down."""
+    if depth and type(given) is int and 0 <= given < servers:
+        return [given]
+    if not (isinstance(given, list) and given and depth < MOST_LAYERS):
+        raise InputError(f"policy.{key}: give a list of server numbers from 0 to {servers - 1}")
+    parts = [sequence_of(key, part, servers, depth + 1) for part in given]
+    rounds = math.lcm(*map(len, parts))
+    if rounds > 1 and rounds * len(parts) > LONGEST_PERIOD:
+        raise InputError(
+            f"policy.{key}: the layers may repeat after {LONGEST_PERIOD:,} turns at most"
+        )
+    return [part[turn % len(part)] for turn in range(rounds) for part in parts]
 
 
 def generalised_round_robin(system: System, sequence: object = None) -> Policy:

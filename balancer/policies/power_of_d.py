@@ -11,9 +11,9 @@ from typing import Final
 from mypy_extensions import i64
 
 from balancer.knowledge.view import View
+from balancer.policies.least_score import TIE
 from balancer.policies.policy import Policy
 from balancer.policies.sampling import Sampler
-from balancer.policies.shortest_queue import TIE
 from balancer.theory.power_of_d.rules import Rule
 
 IDLE_BELOW: Final = 0.5  # an estimate need not be whole

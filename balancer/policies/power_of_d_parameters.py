@@ -12,7 +12,8 @@ from balancer.policies.power_of_d import ByClassAndIdleness, PowerOfD
 from balancer.policies.sampling import MixSampler, Sampler, SlotSampler
 from balancer.theory.power_of_d.rules import Choices, Mix, Querying, Rule
 
-KEYS = ("d", "query", "assign", "ties", "classes", "probs", "mix", "mixes", "choices", "estimate")
+QUERY_KEYS = ("probs", "mix", "mixes")
+KEYS = ("d", "query", "assign", "ties", "classes", *QUERY_KEYS, "choices", "estimate")
 # What each querying rule must be given, unless it is optimised.
 NEEDS = {
     "uni": (),
@@ -90,7 +91,7 @@ def _class_numbers(system: System, rates: list[float]) -> list[int]:
 
 def _querying(given: dict[str, Any], rates: list[float], counts: list[int]) -> Querying:
     family, classes = one_of("query", given.get("query", "uni"), NEEDS), len(rates)
-    for key in ("probs", "mix", "mixes"):
+    for key in QUERY_KEYS:
         if key in given and key not in NEEDS[family]:
             raise InputError(f"policy.{key}: query {family!r} has none; remove it")
         if key not in given and key in NEEDS[family]:

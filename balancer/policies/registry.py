@@ -1,6 +1,7 @@
 """Every policy by name, and the making of a router from a name."""
 
 import inspect
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,10 +9,14 @@ from typing import Any
 from balancer.errors import InputError, suggest
 from balancer.knowledge.delay import DelayMeter, DelayProfile
 from balancer.knowledge.estimates import DelayAware, Estimate, TimeAware
+from balancer.knowledge.ledger import Ledger
 from balancer.knowledge.partial import LastPosition, OwnCount
 from balancer.knowledge.view import View
 from balancer.model.chance import Chance
+from balancer.model.distributions import Lognormal
+from balancer.model.streams import Drawn
 from balancer.model.system import System
+from balancer.policies import cost_parameters as costs
 from balancer.policies import custom, parameters
 from balancer.policies.policy import Policy
 from balancer.policies.power_of_d_parameters import KEYS as POWER_OF_D_KEYS
@@ -37,13 +42,12 @@ class PolicyChoice:
 
     name: str
     parameters: Mapping[str, Any] = field(default_factory=dict)
+    plan: Mapping[str, Any] | None = None  # what was worked out for one pool: see `planning`
 
     def numbering(self) -> str | None:
         """The parameter that lists servers by number, and so fits only one pool, if any does."""
-        listing = (
-            key for key in ("split", "sequence") if isinstance(self.parameters.get(key), list)
-        )
-        return next(listing, None)
+        keys = ("split", "sequence", "groups", "cutoffs", "thresholds")
+        return next((key for key in keys if isinstance(self.parameters.get(key), list)), None)
 
 
 @dataclass(frozen=True)
@@ -54,9 +58,18 @@ class Entry:
     parameters: tuple[str, ...] | None  # None: any
     estimate: str | None = None
     sees_size: bool = False
+    needs: str | None = None  # "size" or "value": live, requests must say theirs
+    lists_jobs: bool = False  # it keeps a ledger of its jobs at each server
+    planned: bool = False
 
     def takes(self, key: str) -> bool:
         return self.parameters is None or key in self.parameters
+
+    def check_keys(self, choice: PolicyChoice) -> None:
+        for key in choice.parameters:
+            if not self.takes(key):
+                fix = suggest(key, self.parameters or ())
+                raise InputError(f"policy.{key}: not a parameter of {choice.name}; {fix}")
 
 
 def _over_each_estimate(name: str, rule: str, build: Callable[..., Policy]) -> dict[str, Entry]:
@@ -76,6 +89,19 @@ def _over_each_estimate(name: str, rule: str, build: Callable[..., Policy]) -> d
 
 def _on_positions(rule: str, more: str, build: Callable[..., Policy], *keys: str) -> Entry:
     return Entry(rule, ESTIMATES["last-position"] + more, build, ("ties", *keys), "last-position")
+
+
+def _by_value(rule: str, more: str, build: Callable[..., Policy], *keys: str) -> Entry:
+    """One with parameters of its own has a plan."""
+    known, taken = f"acks, rates, values{more}", (*keys, "ties", "estimate")
+    return Entry(
+        rule, known, build, taken, "naive", needs="value", lists_jobs=True, planned=bool(keys)
+    )
+
+
+def _by_backlog(rule: str, more: str, build: Callable[..., Policy], *keys: str) -> Entry:
+    known, planned = f"rates, sizes{more}", build is costs.fpi_rr
+    return Entry(rule, known, build, (*keys, "ties"), "naive", True, "size", True, planned)
 
 
 BUILT_IN = {
@@ -108,6 +134,45 @@ BUILT_IN = {
     "ew-lxp": _on_positions(
         "least position / learned rate", ", their sojourns", parameters.learned_speeds, "window"
     ),
+    "vita": Entry(
+        "a server for each range of values",
+        "values, the traffic",
+        costs.vita,
+        ("thresholds",),
+        needs="value",
+        planned=True,
+    ),
+    "g-vita": _by_value(
+        "one server kept for high values",
+        ", the traffic",
+        costs.g_vita,
+        *("g", "threshold", "variant", "ratio"),
+    ),
+    "c-mu": _by_value("most gain in value departing", "", costs.c_mu),
+    "lava": _by_value("least rise in value × response", "", costs.lava),
+    "fpi-value": _by_value(
+        "the same, counting later jobs", ", the traffic", costs.fpi_value, "base", "gamma"
+    ),
+    "sita": Entry(
+        "servers for each range of sizes",
+        "sizes, the traffic",
+        costs.sita,
+        ("split", "groups", "cutoffs"),
+        sees_size=True,
+        needs="size",
+        planned=True,
+    ),
+    "lwl": _by_backlog("least work left", "", costs.least_work_left),
+    "myopic": _by_backlog("least fee + value × wait", ", fees", costs.myopic),
+    "fpi-rnd": _by_backlog(
+        "the same, counting later jobs split at random",
+        ", fees, the traffic",
+        costs.fpi_rnd,
+        "split",
+    ),
+    "fpi-rr": _by_backlog(
+        "the same, counting later jobs sent in turn", ", fees, the traffic", costs.fpi_rr
+    ),
 }
 
 
@@ -136,10 +201,7 @@ def build_router(choice: PolicyChoice, system: System, seed: int) -> Router:
     """A router that has heard nothing yet. Equal arguments give routers that decide alike."""
     entry = look_up(choice.name)
     given = dict(choice.parameters)
-    for key in given:
-        if not entry.takes(key):
-            fix = suggest(key, entry.parameters or ())
-            raise InputError(f"policy.{key}: not a parameter of {choice.name}; {fix}")
+    entry.check_keys(choice)
     estimate = entry.estimate
     if "estimate" in given:
         estimate = parameters.one_of("estimate", given.pop("estimate"), ESTIMATES)
@@ -149,7 +211,24 @@ def build_router(choice: PolicyChoice, system: System, seed: int) -> Router:
     service_rates = system.service_rates
     estimates = [_estimate(estimate, rate, system, window) for rate in service_rates]
     view = View(estimates, service_rates, Chance(seed, "policy"))
-    return Router(entry.build(system, **given), view, estimate, entry.sees_size)
+    if entry.lists_jobs:
+        view._ledgers = _ledgers(system, entry.sees_size)
+    if entry.planned:
+        given["plan"] = choice.plan
+    router = Router(entry.build(system, **given), view, estimate, entry.sees_size)
+    if system.size_noise:
+        router.size_errors = Drawn(Lognormal(1.0, system.size_noise), Chance(seed, "size noise"))
+    return router
+
+
+def _ledgers(system: System, sees_size: bool) -> list[Ledger]:
+    fixed = system.source != "probe" and not system.measure_delay and len({*system.ack_delays}) == 1
+    delay = system.ack_delays[0] if fixed else math.inf
+    mean_size = system.mean_size if sees_size else 0.0
+    return [
+        Ledger(rate, mean_size, system.mean_value, discipline == "fcfs", delay)
+        for rate, discipline in zip(system.rates, system.disciplines, strict=True)
+    ]
 
 
 def _estimate(kind: str | None, service_rate: float, system: System, window: int) -> Estimate:

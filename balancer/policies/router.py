@@ -3,8 +3,10 @@
 from mypy_extensions import i64
 
 from balancer.knowledge.estimates import Estimate
+from balancer.knowledge.ledger import Ledger
 from balancer.knowledge.report import Report
 from balancer.knowledge.view import View
+from balancer.model.streams import Series
 from balancer.policies.policy import Policy
 
 
@@ -15,6 +17,8 @@ class Router:
         self.estimates: list[Estimate] = view._estimates
         self.estimate = estimate  # None for a policy that reads no queue length
         self.sees_size = sees_size
+        self.ledgers: list[Ledger] = view._ledgers
+        self.size_errors: Series | None = None  # factors on the sizes that the policy is told
 
     def choose(
         self, now: float, size: float, value: float, queried: list[int] | None = None
@@ -23,7 +27,7 @@ class Router:
         view._now = now
         view._job_value = value
         if self.sees_size:
-            view._job_size = size
+            view._job_size = size if self.size_errors is None else size * self.size_errors.next(0)
         if queried is None:
             return self.policy.choose(view)
         return self.policy.choose_among(view, queried)
@@ -41,13 +45,18 @@ class Router:
         return "own-arrivals" if self.estimate == "last-position" else "completions"
 
     def send(self, server: i64, now: float) -> i64:
-        """Note that a job goes to `server`, and return its ticket."""
-        estimate = self.estimates[server]
+        """Note that the job last chosen for goes to `server`, and return its ticket."""
+        estimate, view = self.estimates[server], self.view
         estimate.sent(now)
+        if self.ledgers:
+            size = view._job_size if self.sees_size else 0.0
+            self.ledgers[server].sent(estimate.tickets, now, size, view._job_value)
         return estimate.tickets
 
     def hear(self, report: Report, now: float) -> None:
-        self.estimates[report.server].hear(report, now)
+        latest = self.estimates[report.server].hear(report, now)
+        if self.ledgers:
+            self.ledgers[report.server].hear(report, now, latest)
 
     def restrict(self, servers: tuple[int, ...]) -> bool:
         """Offer the policy only `servers` from now on. Returns whether that is a change."""
@@ -62,3 +71,7 @@ class Router:
         for server, number in enumerate(numbers):
             if number is not None:
                 self.estimates[server].inherit(earlier.estimates[number], now)
+                if self.ledgers and earlier.ledgers and self.sees_size <= earlier.sees_size:
+                    self.ledgers[server].inherit(earlier.ledgers[number])
+                elif self.ledgers:
+                    self.ledgers[server].start_from(self.estimates[server], now)

@@ -120,6 +120,17 @@ SPECS: dict[str, type[Spec]] = {
     "sharp-bimodal": SharpBimodal,
 }
 
+# Table 1 of Doroudi, Hyytiä and Harchol-Balter, "Value Driven Load Balancing". Each has mean 1,
+# for which (d) needs 90.1 where the paper prints 9.01.
+NAMED: dict[str, dict[str, Any]] = {
+    "table1-a": {"dist": "uniform", "low": 0, "high": 2},
+    "table1-b": {"dist": "exponential"},
+    "table1-c": {"dist": "pareto", "low": 0.188, "high": 10_000, "alpha": 1.2},
+    "table1-d": {"dist": "discrete", "values": [0.1, 90.1], "probs": [0.99, 0.01]},
+    "table1-e": {"dist": "discrete", "values": [0.1, 900.1], "probs": [0.999, 0.001]},
+    "table1-f": {"dist": "sharp-bimodal", "p": 0.999},
+}
+
 
 class Never(Spec):
     """The delay of an acknowledgement that never comes."""
@@ -131,15 +142,19 @@ def parse(given: Any, usual: str | None = None) -> Spec:
     """A table names its distribution, or means the `usual` one. A bare number is a constant."""
     if isinstance(given, Spec):
         return given
-    if isinstance(given, str) and given in SPECS:
+    if isinstance(given, str) and given[:1].isalpha():
         given = {"dist": given}
     if not isinstance(given, dict):
         given = {"dist": "constant", "value": given}
     name = given.get("dist", usual)
     if name is None:
         raise ValueError(f"dist is missing; {suggest('', SPECS)}")
-    if not isinstance(name, str) or name not in SPECS:
-        raise ValueError(f"unknown dist {name!r}; {suggest(str(name), SPECS)}")
+    if not isinstance(name, str) or name not in SPECS | NAMED:
+        raise ValueError(f"unknown dist {name!r}; {suggest(str(name), SPECS | NAMED)}")
+    if name in NAMED:
+        if len(given) > 1:
+            raise ValueError(f"{name} has no parameters; remove them")
+        return parse(NAMED[name])
     return SPECS[name].model_validate({**given, "dist": name})
 
 

@@ -67,6 +67,7 @@ class Servers(Table):
     count: Annotated[Whole, Field(ge=1, le=MOST_SERVERS)] = 1
     discipline: Discipline = "fcfs"
     fee: NonNegative = 0.0
+    fee_per_size: NonNegative = 0.0
     initial_jobs: Annotated[Whole, Field(ge=0, le=MOST_INITIAL_JOBS)] = 0
     url: str | None = None
     discover: bool = False  # the url names one server for each of its addresses
@@ -123,6 +124,7 @@ class Workload(Table):
     trace: Annotated[Trace | None, _short_for("path")] = None
     size: Size = Exponential(dist="exponential")
     value: Value = Constant(dist="constant")
+    size_noise: Annotated[Number, Field(ge=0, le=5)] = 0.0
     background: Background | None = None
 
     @model_validator(mode="after")

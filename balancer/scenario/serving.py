@@ -25,7 +25,30 @@ def _request_path(path: str) -> str:
     return path
 
 
+def _path_pattern(pattern: str) -> str:
+    if not pattern.startswith(("/", "*")):
+        raise ValueError(f"{pattern!r} matches no path; write one such as /checkout/*")
+    return pattern
+
+
+def _method(name: str) -> str:
+    if not is_header_name(name):  # both are tokens
+        raise ValueError(f'{name!r} is not a method; write one such as "POST", or a list')
+    return name.upper()
+
+
 HeaderName = Annotated[str, AfterValidator(_header_name)]
+Method = Annotated[str, AfterValidator(_method)]
+
+
+class ValueRule(Table):
+    """The patterns are globs, and all that are given must match."""
+
+    name: Annotated[str, Field(min_length=1, max_length=100)] | None = None
+    value: NonNegative
+    path: Annotated[str, AfterValidator(_path_pattern)] | None = None
+    method: Annotated[list[Method], BeforeValidator(as_list)] = Field(default=[])
+    header: dict[HeaderName, str] = Field(default={})
 
 
 class Proxy(Table):
@@ -36,6 +59,7 @@ class Proxy(Table):
     trusted_proxies: Annotated[list[IPvAnyNetwork], BeforeValidator(as_list)] = Field(default=[])
     size_header: HeaderName | None = None
     value_header: HeaderName | None = None
+    values: Annotated[list[ValueRule], BeforeValidator(as_list)] = Field(default=[])
 
     max_header_bytes: Annotated[Whole, Field(ge=256, le=2**24)] = 65_536
     max_body_bytes: Limit = 10**10
@@ -54,6 +78,11 @@ class Proxy(Table):
 
     retries: Annotated[Whole, Field(ge=0, le=10)] = 2
     retry_budget: Annotated[Number, Field(ge=0, le=10)] = 0.2
+
+    def gives(self, amount: str) -> bool:
+        """Whether a request can come to have a "size", or a "value", of its own."""
+        given = self.size_header if amount == "size" else self.value_header or self.values
+        return bool(given or self.trusted_proxies)
 
     @model_validator(mode="after")
     def _key_has_certificate(self) -> Self:

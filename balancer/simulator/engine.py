@@ -155,7 +155,7 @@ class Simulation:
             probing = self.probing.pop()
             self._catch_up(now)
             for number in probing.late:
-                self._count_own(number, now)
+                self._count_own(number, now, 0)
             self._place(probing.job, now, probing.answering or probing.late)
 
     def _place(self, job: Job, now: float, queried: list[int] | None) -> None:
@@ -190,11 +190,13 @@ class Simulation:
             report.sojourn = now - job.admitted_at
             self._post(report, now)
         elif self.responses and job.ticket > 0:
-            self._count_own(number, now)
+            self._count_own(number, now, job.ticket)
 
-    def _count_own(self, number: i64, now: float) -> None:
+    def _count_own(self, number: i64, now: float, ended: i64) -> None:
         server = self.servers[number]
-        self.router.hear(snapshot(number, 0, server.own.count, server.estimate.tickets, 0.0), now)
+        report = snapshot(number, 0, server.own.count, server.estimate.tickets, 0.0)
+        report.job = ended
+        self.router.hear(report, now)
 
     def _report(self, number: i64) -> Report:
         self.reports_made += 1

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from balancer.simulator.tally import BATCHES, Tally
+from balancer.simulator.tally import BATCHES, Part, Tally
 
 STUDENT_975 = {20: 2.0930, 10: 2.2622, 5: 2.7764}  # by the number of batches
 # Correlation is judged on batches a quarter as long: there are enough of those to measure it,
@@ -35,23 +35,23 @@ def mean_of(tally: Tally, measure: str) -> Interval:
     return _around(mean, _batch_means(tally, measure))
 
 
-def mean_of_kind(tally: Tally, background: bool) -> tuple[int, Interval | None]:
-    """The number and the mean response of the background jobs, or of the controlled ones."""
-    sums = [(batch.background_jobs, batch.background_response) for batch in tally.batches]
-    if not background:
-        pairs = zip(tally.batches, sums, strict=True)
-        sums = [(batch.jobs - jobs, batch.response - total) for batch, (jobs, total) in pairs]
-    count = sum(int(jobs) for jobs, _ in sums)
+def mean_of_part(parts: Sequence[Part]) -> tuple[int, Interval | None]:
+    """The number and the mean response of some kind of job, from its part of each batch."""
+    count = sum(int(part.jobs) for part in parts)
     if not count:
         return 0, None
-    mean = math.fsum(total for _, total in sums) / count
-    return count, _around(mean, [total / int(jobs) for jobs, total in sums if jobs])
+    mean = math.fsum(part.response for part in parts) / count
+    # A rare kind has uneven parts, so each counts by its excess over the mean.
+    excesses = [
+        mean + (part.response - mean * int(part.jobs)) * len(parts) / count for part in parts
+    ]
+    return count, _around(mean, excesses if count >= BATCHES else [])
 
 
-def difference(first: Tally, second: Tally) -> Interval:
-    """Mean response of `first` less that of `second`. Noise that their jobs share cancels."""
-    mean = mean_of(first, "response").mean - mean_of(second, "response").mean
-    pairs = zip(_batch_means(first, "response"), _batch_means(second, "response"), strict=False)
+def difference(first: Tally, second: Tally, measure: str) -> Interval:
+    """A mean of `first` less that of `second`. Noise that their jobs share cancels."""
+    mean = mean_of(first, measure).mean - mean_of(second, measure).mean
+    pairs = zip(_batch_means(first, measure), _batch_means(second, measure), strict=False)
     return _around(mean, [one - other for one, other in pairs])
 
 

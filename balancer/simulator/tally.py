@@ -2,13 +2,14 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Sequence
 from itertools import accumulate
-from typing import Final
+from typing import Final, final
 
 from mypy_extensions import i64, mypyc_attr
 
 from balancer.model.job import Job
+from balancer.model.system import ServerFacts, System
+from balancer.simulator.classes import class_floors, class_of
 
 BATCHES: Final = 80
 # Response times are counted in buckets 1% wide, from 1e-13 s to 1e17 s.
@@ -17,23 +18,38 @@ LOWEST_LOG: Final = -30.0
 BUCKETS: Final = 7_000
 
 
+@final
+class Part:
+    """Sums over some of a batch's jobs."""
+
+    def __init__(self) -> None:
+        self.jobs: i64 = 0
+        self.response = 0.0
+
+    def add(self, response: float) -> None:
+        self.jobs += 1
+        self.response += response
+
+
 class Batch:
     """Sums over jobs that arrived one after another."""
 
-    def __init__(self) -> None:
+    def __init__(self, classes: int) -> None:
         self.jobs: i64 = 0
         self.response = 0.0
         self.wait = 0.0
         self.weighted_response = 0.0
         self.cost = 0.0
-        self.background_jobs: i64 = 0
-        self.background_response = 0.0
+        self.controlled = Part()
+        self.background = Part()
+        self.classes = [Part() for _ in range(classes)]
 
 
 class ServerTally:
-    def __init__(self, rate: float, fee: float) -> None:
-        self.rate = rate
-        self.fee = fee
+    def __init__(self, facts: ServerFacts) -> None:
+        self.rate: float = facts.rate
+        self.fee: float = facts.fee
+        self.fee_per_size: float = facts.fee_per_size
         self.busy = 0.0
 
 
@@ -70,13 +86,12 @@ class Histogram:
 class Tally:
     """Counts the `jobs` jobs that follow the first `warmup`, in whatever order they complete."""
 
-    def __init__(
-        self, rates: Sequence[float], fees: Sequence[float], warmup: int, jobs: int
-    ) -> None:
+    def __init__(self, system: System, warmup: int, jobs: int) -> None:
         self.warmup: i64 = warmup
         self.jobs: i64 = jobs
-        self.batches = [Batch() for _ in range(BATCHES)]
-        self.servers = [ServerTally(rate, fee) for rate, fee in zip(rates, fees, strict=True)]
+        self.floors = class_floors(system)
+        self.batches = [Batch(len(self.floors)) for _ in range(BATCHES)]
+        self.servers = [ServerTally(facts) for facts in system.servers]
         self.histogram = Histogram()
         self.first_arrival = math.inf
         self.last_completion = 0.0
@@ -96,16 +111,15 @@ class Tally:
         batch.jobs += 1
         batch.response += response
         batch.weighted_response += job.value * response
-        if job.background >= 0:
-            batch.background_jobs += 1
-            batch.background_response += response
+        (batch.background if job.background >= 0 else batch.controlled).add(response)
+        batch.classes[class_of(job.value, self.floors)].add(response)
         if server >= 0:
             totals = self.servers[server]
             service = job.size / totals.rate
             wait = max(0.0, response - service)
             totals.busy += service
             batch.wait += wait
-            batch.cost += totals.fee + job.value * wait
+            batch.cost += totals.fee + totals.fee_per_size * job.size + job.value * wait
         self.histogram.add(response)
         self.first_arrival = min(self.first_arrival, job.arrival)
         self.last_completion = max(self.last_completion, job.arrival + response)

@@ -101,7 +101,7 @@ def _summarise(
     pool = list(enumerate(study.scenario.pool))
     numbers = {str(number): number for number, _ in pool}
     numbers |= {str(Address.from_url(server.url)): number for number, server in pool if server.url}
-    tally = Tally(study.system.rates, study.system.fees, span.warmup, span.jobs)
+    tally = Tally(study.system, span.warmup, span.jobs)
     counted = outcomes[span.warmup :]
     answered = [(outcome, outcome.response) for outcome in counted if outcome.response is not None]
     for outcome, response in answered:

@@ -9,7 +9,13 @@ from typing import Any
 import tomli_w
 
 from balancer.errors import InputError
-from balancer.policies.power_of_d_parameters import NEEDS, class_rates, query_size, read_rule
+from balancer.policies.power_of_d_parameters import (
+    NEEDS,
+    QUERY_KEYS,
+    class_rates,
+    query_size,
+    read_rule,
+)
 from balancer.theory.power_of_d.optimal import CONTAINS, Best
 from balancer.tuning import NAME, choice_parameters, optimiser_for, querying_parameters
 from lagwise.dispatching import FILE_KEYS
@@ -26,7 +32,7 @@ class Candidate:
 
 def optimize(study: Study, d: int | None) -> list[Candidate]:
     system, given = study.system, dict(study.scenario.policy.model_extra or {})
-    fixed = read_rule(system, given).querying if given.keys() & {"probs", "mix", "mixes"} else None
+    fixed = read_rule(system, given).querying if given.keys() & QUERY_KEYS else None
     d = d or (fixed.d if fixed else query_size(given))
     optimiser = optimiser_for(system, given, d)
 

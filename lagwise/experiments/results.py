@@ -8,11 +8,19 @@ from itertools import combinations
 from typing import Any, Literal
 
 from balancer.compiled import is_compiled
-from balancer.simulator.intervals import difference, mean_of, mean_of_kind
+from balancer.simulator.intervals import difference, mean_of, mean_of_part
 from balancer.simulator.tally import Tally
 
 FORMAT = 1
 Source = Literal["theory", "simulation", "paired", "live"]
+
+
+@dataclass
+class ValueClass:
+    value_from: float
+    jobs: int
+    mean_response: float
+    mean_response_ci95: float | None
 
 
 @dataclass
@@ -45,6 +53,7 @@ class Row:
     background_jobs: int | None = None
     mean_background_response: float | None = None
     mean_background_response_ci95: float | None = None
+    value_classes: list[ValueClass] | None = None
     utilisation: list[float] | None = None
     settled: bool | None = None
     estimate_bias: float | None = None
@@ -65,7 +74,7 @@ class Row:
 
 @dataclass
 class Difference:
-    """The mean response of one run less that of another on the same jobs."""
+    """The means of one run less those of another on the same jobs."""
 
     policy: str
     source: Source
@@ -73,7 +82,11 @@ class Difference:
     other_source: Source
     mean_response: float
     mean_response_ci95: float | None
-    within_noise: bool
+    within_noise: bool  # of the mean response
+    mean_weighted_response: float | None = None
+    mean_weighted_response_ci95: float | None = None
+    mean_cost: float | None = None
+    mean_cost_ci95: float | None = None
 
 
 @dataclass
@@ -118,14 +131,20 @@ def measured_row(policy: str, source: Source, tally: Tally, knows_servers: bool 
         row.mean_cost, row.mean_cost_ci95 = cost.mean, cost.half_width
         duration = tally.last_completion - tally.first_arrival
         row.utilisation = [server.busy / duration if duration else 0.0 for server in tally.servers]
-    background_jobs, background = mean_of_kind(tally, background=True)
+    background_jobs, background = mean_of_part([batch.background for batch in tally.batches])
     if background is not None:
         row.background_jobs, row.mean_background_response = background_jobs, background.mean
         row.mean_background_response_ci95 = background.half_width
-        row.controlled_jobs, controlled = mean_of_kind(tally, background=False)
+        row.controlled_jobs, controlled = mean_of_part([b.controlled for b in tally.batches])
         if controlled is not None:
             row.mean_controlled_response = controlled.mean
             row.mean_controlled_response_ci95 = controlled.half_width
+    if len(tally.floors) > 1:
+        row.value_classes = []
+        for place, floor in enumerate(tally.floors):
+            jobs, own = mean_of_part([batch.classes[place] for batch in tally.batches])
+            if own is not None:
+                row.value_classes.append(ValueClass(floor, jobs, own.mean, own.half_width))
     if tally.estimates:
         row.estimate_bias = tally.estimate_error / tally.estimates
         variance = tally.estimate_squared_error / tally.estimates - row.estimate_bias**2
@@ -134,8 +153,10 @@ def measured_row(policy: str, source: Source, tally: Tally, knows_servers: bool 
 
 
 def compare_runs(one: tuple[Row, Tally], other: tuple[Row, Tally]) -> Difference:
-    gap = difference(one[1], other[1])
-    return Difference(
+    gap, weighted, cost = (
+        difference(one[1], other[1], name) for name in ("response", "weighted_response", "cost")
+    )
+    found = Difference(
         one[0].policy,
         one[0].source,
         other[0].policy,
@@ -143,7 +164,12 @@ def compare_runs(one: tuple[Row, Tally], other: tuple[Row, Tally]) -> Difference
         gap.mean,
         gap.half_width,
         within_noise=gap.half_width is None or abs(gap.mean) <= gap.half_width,
+        mean_weighted_response=weighted.mean,
+        mean_weighted_response_ci95=weighted.half_width,
     )
+    if one[0].mean_cost is not None and other[0].mean_cost is not None:
+        found.mean_cost, found.mean_cost_ci95 = cost.mean, cost.half_width
+    return found
 
 
 def compare_policies(runs: list[tuple[Row, Tally]]) -> list[Difference]:

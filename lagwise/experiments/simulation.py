@@ -43,7 +43,7 @@ def run_policy(
     study: Study, policy: PolicyChoice, span: Span, source: Source, progress: Progress
 ) -> tuple[Row, Tally]:
     system, router = study.system, study.router(policy)
-    tally = Tally(system.rates, system.fees, span.warmup, span.jobs)
+    tally = Tally(system, span.warmup, span.jobs)
     if source == "paired":
         tally.by_job = {}
     simulation = Simulation(

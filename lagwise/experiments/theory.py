@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 
-from balancer.prediction import predict
+from balancer.prediction import describe, predict
 from balancer.scenario.distributions import build_delay
 from balancer.stability import instability
 from lagwise.experiments.results import Results, Row
@@ -25,4 +25,6 @@ def theory(study: Study) -> Results:
             answer = predict(system, router, undelayed=delay is not None and delay.mean == 0)
             row = Row(policy.name, "theory", **asdict(answer))
         results.results.append(row)
+        if plan := describe(system, router.policy):
+            results.notes.append(f"{policy.name}: {plan}.")
     return results

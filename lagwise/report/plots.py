@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from lagwise.experiments.compare import Comparison, Pair
 from lagwise.experiments.results import Results
-from lagwise.report.tables import SOURCES, Unit, unit_for
+from lagwise.report.tables import SOURCES, Measure, Unit, measures, unit_for
 
 # Okabe and Ito's palette, with a marker each so that greyscale works too.
 COLOURS = {"theory": "#000000", "simulation": "#009E73", "paired": "#0072B2", "live": "#D55E00"}
@@ -29,6 +29,10 @@ STYLE: dict[Any, Any] = {
     "text.parse_math": False,
 }
 MOST_POINTS = 1500
+_ABOUT_MEANS = (
+    "Bars are 95% intervals. An open arrowhead is a lower bound. The paired and live runs share "
+    "their jobs, so they stray from the long run together."
+)
 
 
 @dataclass(frozen=True)
@@ -42,33 +46,30 @@ def plots(comparison: Comparison) -> list[Plot]:
     unit = unit_for(comparison.results)
     found = []
     with matplotlib.rc_context(STYLE):
-        if any(row.mean_response is not None for row in comparison.results.results):
-            found.append(
-                Plot(
-                    "Mean response",
-                    "Bars are 95% intervals. An open arrowhead is a lower bound. The paired "
-                    "and live runs share their jobs, so they stray from the long run together.",
-                    _means(comparison.results, unit),
-                )
-            )
+        for measure in measures(comparison.results):
+            if any(measure.of(row)[0] is not None for row in comparison.results.results):
+                image = _means(comparison.results, measure)
+                found.append(Plot(measure.name.capitalize(), _ABOUT_MEANS, image))
         if comparison.pairs:
             for title, caption, draw in _PER_POLICY:
                 found.append(Plot(title, caption, _grid(comparison, unit, draw)))
     return found
 
 
-def _means(results: Results, unit: Unit) -> bytes:
+def _means(results: Results, measure: Measure) -> bytes:
+    unit = measure.unit
     policies = list(dict.fromkeys(row.policy for row in results.results))
     figure = Figure(figsize=(9, 1.2 + 0.75 * len(policies)), layout="constrained")
     axes = figure.subplots()
     for row in results.results:
-        if row.mean_response is None:
+        mean, error = measure.of(row)
+        if mean is None:
             continue
         bound = row.kind == "bound"
         axes.errorbar(
-            row.mean_response * unit.per_second,
+            mean * unit.per_second,
             policies.index(row.policy) + 0.17 * (SOURCES.index(row.source) - 1.5),
-            xerr=(row.mean_response_ci95 or 0) * unit.per_second or None,
+            xerr=(error or 0) * unit.per_second or None,
             marker=">" if bound else MARKERS[row.source],
             color=COLOURS[row.source],
             markerfacecolor="white" if bound else None,
@@ -82,7 +83,7 @@ def _means(results: Results, unit: Unit) -> bytes:
     axes.grid(axis="y", visible=False)
     for between in range(1, len(policies)):
         axes.axhline(between - 0.5, color="#e6e6e6", linewidth=1)
-    axes.set_xlabel(f"mean response ({unit.name})")
+    axes.set_xlabel(measure.label)
     return _svg(figure, axes)
 
 

@@ -35,19 +35,50 @@ def unit_for(results: Results) -> Unit:
     return Unit("ms", 1000) if 0 < longest < 0.5 else Unit("s", 1)
 
 
+@dataclass(frozen=True)
+class Measure:
+    """One of the means of a row."""
+
+    key: str
+    name: str
+    unit: Unit
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} in {self.unit.name}" if self.unit.name else self.name
+
+    def of(self, row: Row | Difference) -> tuple[float | None, float | None]:
+        return getattr(row, self.key), getattr(row, f"{self.key}_ci95")
+
+
+def measures(results: Results) -> list[Measure]:
+    """The mean response, and then the mean that the scenario's fees or values make matter."""
+    unit = unit_for(results)
+    found = [Measure("mean_response", "mean response", unit)]
+    servers = results.scenario["servers"]
+    if any(group["fee"] or group["fee_per_size"] for group in servers):
+        found.append(Measure("mean_cost", "mean of fee + value × wait", Unit("", 1)))
+    elif results.scenario["workload"]["value"]["dist"] != "constant" or any(
+        row.value_classes for row in results.results
+    ):
+        found.append(Measure("mean_weighted_response", "mean of value × response", unit))
+    return found
+
+
 def tables(results: Results) -> list[Table]:
     unit = unit_for(results)
     sources = {row.source for row in results.results}
     if sources == {"theory"}:
-        found = [theory_table(results)]
+        found = [theory_table(results), _costs(results, unit)]
     else:
         found = [
-            *([_side_by_side(results, unit)] if len(sources) > 1 else []),
+            *(_side_by_side(results, each) for each in measures(results) if len(sources) > 1),
             _details(results, unit),
             _kinds(results, unit),
             _costs(results, unit),
+            _classes(results, unit),
             _servers(results),
-            _ranking(results, unit),
+            *(_ranking(results, measure) for measure in measures(results)),
             _live_quality(results),
         ]
     return [table for table in found if table.rows]
@@ -64,22 +95,22 @@ def remarks(results: Results) -> list[str]:
     return lines + results.notes
 
 
-def _side_by_side(results: Results, unit: Unit) -> Table:
+def _side_by_side(results: Results, measure: Measure) -> Table:
     rows = [
-        [policy, *(_mean(results.find(policy, source), unit) for source in SOURCES)]
+        [policy, *(_mean(results.find(policy, source), measure) for source in SOURCES)]
         for policy in dict.fromkeys(row.policy for row in results.results)
     ]
     return Table(
-        f"Mean response in {unit.name}, ± 95% interval (paired: simulated on the live jobs)",
+        f"{measure.label.capitalize()}, ± 95% interval (paired: simulated on the live jobs)",
         ["policy", *SOURCES],
         rows,
     )
 
 
 def theory_table(results: Results) -> Table:
-    unit = unit_for(results)
+    unit, response = unit_for(results), measures(results)[0]
     rows = [
-        [row.policy, row.method or "", _mean(row, unit), unit.show(row.mean_wait)]
+        [row.policy, row.method or "", _mean(row, response), unit.show(row.mean_wait)]
         for row in results.results
         if row.source == "theory"
     ]
@@ -92,7 +123,7 @@ def _details(results: Results, unit: Unit) -> Table:
             row.policy,
             row.source,
             f"{row.jobs:,}",
-            _mean(row, unit),
+            _mean(row, measures(results)[0]),
             *map(unit.show, (row.p50_response, row.p99_response, row.mean_wait)),
         ]
         for row in results.results
@@ -134,6 +165,22 @@ def _costs(results: Results, unit: Unit) -> Table:
     return Table("Values and fees", header, rows, 2)
 
 
+def _classes(results: Results, unit: Unit) -> Table:
+    rows = [
+        [
+            row.policy,
+            row.source,
+            f"{each.value_from:g}",
+            f"{each.jobs:,}",
+            unit.show(each.mean_response, each.mean_response_ci95),
+        ]
+        for row in results.results
+        for each in row.value_classes or ()
+    ]
+    header = ["policy", "source", "value from", "jobs", "mean"]
+    return Table(f"Response time by class of value, in {unit.name}", header, rows, 2)
+
+
 def _servers(results: Results) -> Table:
     rows = []
     for row in results.results:
@@ -154,18 +201,22 @@ def _servers(results: Results) -> Table:
     )
 
 
-def _ranking(results: Results, unit: Unit) -> Table:
+def _ranking(results: Results, measure: Measure) -> Table:
     """Each policy against the next worse one in the simulation, then live against paired."""
     gaps = {(d.policy, d.source, d.other_policy, d.other_source): d for d in results.differences}
     simulated = [row for row in results.results if row.source == "simulation" and row.jobs]
-    ranked = sorted(simulated, key=lambda row: -(row.mean_response or 0))
+    ranked = sorted(simulated, key=lambda row: -(measure.of(row)[0] or 0))
     rows = []
 
     def add(what: str, where: str, gap: Difference, sign: int, base: Row | None) -> None:
-        change = sign * gap.mean_response
-        relative = f"{change / base.mean_response:+.1%}" if base and base.mean_response else ""
-        verdict = "within noise" if gap.within_noise else "lower" if change < 0 else "higher"
-        rows.append([what, where, unit.show(change, gap.mean_response_ci95), relative, verdict])
+        mean, error = measure.of(gap)
+        if mean is None:
+            return
+        change, whole = sign * mean, base and measure.of(base)[0]
+        clear = error is not None and abs(change) > error
+        verdict = ("lower" if change < 0 else "higher") if clear else "within noise"
+        relative = f"{change / whole:+.1%}" if whole else ""
+        rows.append([what, where, measure.unit.show(change, error), relative, verdict])
 
     for source in SOURCES:
         for worse, better in pairwise(row.policy for row in ranked):
@@ -178,7 +229,7 @@ def _ranking(results: Results, unit: Unit) -> Table:
         if gap.source != gap.other_source:
             add(gap.policy, "live − paired", gap, 1, results.find(gap.policy, "paired"))
     return Table(
-        f"Differences in mean response on the same jobs, in {unit.name}",
+        f"Differences on the same jobs: {measure.label}",
         ["policy", "source", "difference", "relative", "verdict"],
         rows,
         2,
@@ -212,13 +263,13 @@ def _live_quality(results: Results) -> Table:
     )
 
 
-def _mean(row: Row | None, unit: Unit) -> str:
+def _mean(row: Row | None, measure: Measure) -> str:
     if row is None:
         return ""
     if row.unstable:
         return "unstable"
-    mean = unit.show(row.mean_response, row.mean_response_ci95)
-    return f"{'≥ ' if row.kind == 'bound' else ''}{mean} {row.kind}" if row.kind else mean
+    mean = measure.unit.show(*measure.of(row))
+    return f"{'≥ ' if row.kind == 'bound' else ''}{mean} {row.kind}" if row.kind and mean else mean
 
 
 def _number(number: float, error: float | None) -> str:

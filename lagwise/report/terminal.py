@@ -29,8 +29,7 @@ def print_table(table: Table) -> None:
 
 def print_results(results: Results) -> None:
     found = tables(results)
-    if results.speedup is not None and found[0].header[1] == "theory":
-        found.append(found.pop(0))  # the main table goes last, where the eye ends up
+    found.sort(key=lambda table: "theory" in table.header)  # last, where the eye ends up
     for table in found:
         print_table(table)
     for remark in remarks(results):

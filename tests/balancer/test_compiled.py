@@ -11,13 +11,14 @@ from lagwise.study import DEMO
 from tests.support.processes import ROOT, lagwise_json
 
 pytestmark = pytest.mark.skipif(not is_compiled(), reason="needs the compiled core")
+COSTS = ["workload.value=table1-b", "workload.size_noise=0.3", "servers.fee_per_size=0.1"]
 
 
 @pytest.mark.parametrize(
     "settings",
     [
-        ["servers.discipline=fcfs", "workload.size={dist='lognormal', sigma=1}"],
-        ["servers.discipline=ps", "feedback.delay={dist='exponential', mean=0.04}"],
+        ["servers.discipline=fcfs", "workload.size={dist='lognormal', sigma=1}", *COSTS],
+        ["servers.discipline=ps", "feedback.delay={dist='exponential', mean=0.04}", *COSTS],
         ["feedback.source=probe", "workload.background.share=0.5", "servers.count=5"],
         ["servers.discipline=lcfs", "workload.size={dist='pareto', low=1, high=9, alpha=2}"],
     ],

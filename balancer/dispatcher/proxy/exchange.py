@@ -46,6 +46,7 @@ class Exchange:
         self.began_at = 0.0
 
         self.backend: Backend | None = None
+        self.ticket = 0
         self.upstream: Upstream | None = None
         self.connecting: asyncio.Task[None] | None = None
         self.request_head = b""
@@ -189,7 +190,7 @@ class Exchange:
         )
         if backend is None:
             return False
-        self.backend = backend
+        self.backend, self.ticket = backend, backend.ticket
         self.tries += 1
         if options.redirects:
             location = b"Location: %b\r\n" % redirect_target(backend, request.target)
@@ -270,5 +271,5 @@ class Exchange:
             self.upstream.end(reusable)
             self.upstream = None
         if self.backend is not None:
-            self.listener.dispatcher.settle(self.backend, now)
+            self.listener.dispatcher.settle(self.backend, now, self.ticket)
             self.backend = None

@@ -83,6 +83,15 @@ class Head:
         if value is not None:
             self.put(name, value)
 
+    def values_of(self, key: bytes) -> list[bytes]:
+        """Of the fields whose name is `key` in lower case."""
+        if key in self.held:
+            return [self.held[key]]
+        pieces = self.pieces
+        return [
+            pieces[n + 2].rstrip() for n in range(0, len(pieces), 4) if pieces[n].lower() == key
+        ]
+
     def drop_connection_options(self) -> None:
         """Remove the fields that `Connection` names."""
         options = self.held.get(b"connection")

@@ -6,6 +6,7 @@ from typing import Final
 
 from balancer.dispatcher.linewriter import LineWriter
 from balancer.dispatcher.proxy.head import HOP_BY_HOP, Sieve
+from balancer.dispatcher.proxy.values import Rule
 from balancer.scenario.serving import Proxy
 
 # What a client says about itself or its job. We pass it on only from a trusted proxy.
@@ -44,6 +45,8 @@ class Options:
 
         self.size_header = (proxy.size_header or "").lower().encode()
         self.value_header = (proxy.value_header or "").lower().encode()
+        self.value_rules = [Rule(rule) for rule in proxy.values]
+        self.has_values = proxy.gives("value")
         # Read by us, and then relayed like any other.
         reserved = HOP_BY_HOP | frozenset([b"host", b"expect", b"lagwise-job", *CLAIMS])
         self.own_headers = list({self.size_header, self.value_header} - reserved - {b""})

@@ -15,6 +15,8 @@ def record(exchange: "Exchange", status: int, seconds: float) -> None:
     if backend is not None:
         listener.counters.responses.add(seconds)
         backend.response_seconds += seconds
+        if listener.options.has_values:
+            listener.counters.by_value.add(exchange.request.rule, exchange.request.value, seconds)
     if status >= 500 or exchange.response.broken:
         listener.counters.errors += 1
     access_log = listener.options.access_log

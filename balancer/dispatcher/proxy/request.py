@@ -8,6 +8,7 @@ from mypy_extensions import mypyc_attr
 from balancer.dispatcher.proxy.head import Head
 from balancer.dispatcher.proxy.options import Options
 from balancer.dispatcher.proxy.peer import Peer
+from balancer.dispatcher.proxy.values import first_match
 from balancer.headers import LARGEST_AMOUNT, RESERVED_NAME, SIZE_HEADER, VALUE_HEADER, parse_amount
 
 IDEMPOTENT: Final = frozenset([b"GET", b"HEAD", b"OPTIONS", b"TRACE", b"PUT", b"DELETE"])
@@ -48,7 +49,8 @@ class Request:
         self.expects_continue = False
         self.upgrade = False
         self.size = -1.0  # not given
-        self.value = 1.0
+        self.value = -1.0  # until it is prepared
+        self.rule = ""  # the name of the rule that gave the value
 
     def prepare(self, head: Head, wants_upgrade: bool, peer: Peer, options: Options) -> None:
         """Raises Refusal if the request must not reach a backend."""
@@ -64,6 +66,8 @@ class Request:
             raise Refusal(403, f"paths under /{RESERVED_NAME} are not proxied")
         if len(held) > (host is not None):
             self._read_held(head, wants_upgrade, peer, options)
+        if self.value < 0.0:
+            self._value_by_rule(head, options)
         if options.asynchronous:
             head.put(b"Prefer", b"respond-async")
         peer.introduce(head, host)
@@ -99,6 +103,14 @@ class Request:
         value_header = options.value_header or (b"lagwise-value" if peer.trusted else b"")
         self.size = _take_amount(head, size_header, _SIZE, options.max_job_size, self.size)
         self.value = _take_amount(head, value_header, _VALUE, LARGEST_AMOUNT, self.value)
+
+    def _value_by_rule(self, head: Head, options: Options) -> None:
+        rules = options.value_rules
+        rule = first_match(rules, self.method, self.target, head) if rules else None
+        if rule is None:
+            self.value = 1.0
+        else:
+            self.value, self.rule = rule.value, rule.name
 
     def _offer_upgrade(self, head: Head) -> None:
         protocols = head.held.get(b"upgrade", b"")

@@ -245,6 +245,6 @@ async def connect(backend: Backend, options: Options) -> Upstream:
             address.host,
             address.port,
             ssl=options.backend_tls if address.secure else None,
-            server_hostname=address.found_by if address.secure else None,
+            server_hostname=address.tls_name,
         )
     return upstream

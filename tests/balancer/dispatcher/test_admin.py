@@ -1,7 +1,7 @@
 import pytest
 
 from balancer.dispatcher.replay import replay
-from balancer.policies.registry import BUILT_IN
+from balancer.policies.registry import BUILT_IN, look_up
 from tests.support.processes import wait_until
 from tests.support.wire import GET, Gate, response
 
@@ -9,7 +9,12 @@ from tests.support.wire import GET, Gate, response
 @pytest.mark.parametrize("policy", [*BUILT_IN, "tests.support.own_policies:Last"])
 def test_every_policy_follows_a_pool_that_shrinks_and_grows(origin, serve, tmp_path, policy):
     a, b, c = (origin(response(body=name)) for name in (b"a", b"b", b"c"))
-    proxy = serve(a, b, policy=policy, journal=tmp_path / "j", health__slow_start=0)
+    told = {"proxy__trusted_proxies": "127.0.0.1", "workload": {"rate": 1.2, "size": 1, "value": 1}}
+    if look_up(policy).takes("ties"):  # one request at a time leaves every server idle
+        told["policy__ties"] = "random"
+    if policy == "g-vita":
+        told |= {"policy__variant": "jsq", "policy__g": 1}
+    proxy = serve(a, b, policy=policy, journal=tmp_path / "j", health__slow_start=0, **told)
     client = proxy.connect()
 
     def served_after(*call):

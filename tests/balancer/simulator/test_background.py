@@ -117,7 +117,7 @@ def test_fluid_paths_follow_simulated_ones_from_a_large_state(policy, scenario):
     prepared = study(policy, **scenario, **start)
     system, stream = prepared.system, prepared.workload.stream(1)
     path = fluid_path(system, policy == "w-lxp", 40_000.0)
-    tally = Tally(system.rates, system.fees, 10**9, 1)
+    tally = Tally(system, 10**9, 1)
     run = Simulation(system, prepared.router(prepared.policies[0]), stream, Constant(0.0), tally, 1)
     for server, sizes in prepared.workload.initial_sizes(1).items():
         run.preload(server, sizes)

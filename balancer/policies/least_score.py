@@ -1,0 +1,67 @@
+"""What most rules share: each server gets a score, and the least wins."""
+
+import math
+from typing import Final, final
+
+from mypy_extensions import i64
+
+from balancer.knowledge.view import View
+from balancer.policies.policy import Policy
+
+# Scores this close are a tie, so that rounding never picks the server.
+TIE: Final = 1e-9
+
+
+@final
+class Candidate:
+    """A server, with the two numbers by which a rule may weigh it."""
+
+    def __init__(self, number: i64, rank: i64) -> None:
+        self.number = number
+        self.rank = rank
+        self.slowness = 1.0
+        self.penalty = 0.0
+        self.score = 0.0
+
+
+class LeastScore(Policy):
+    """Among tied servers those of the lowest rank are kept, and one of them is taken at random."""
+
+    def __init__(self, ranks: list[int]) -> None:
+        self.ranks = ranks
+        self._candidates = [Candidate(server, rank) for server, rank in enumerate(ranks)]
+        self._ranked = any(ranks)
+
+    def score(self, view: View, server: Candidate) -> float:
+        raise NotImplementedError
+
+    def choose(self, view: View) -> i64:
+        # Plain passes with few branches: which server is best is just what a CPU cannot predict.
+        servers, candidates = view.servers, self._candidates
+        best = math.inf
+        for server in servers:
+            candidate = candidates[i64(server)]
+            candidate.score = self.score(view, candidate)
+            best = min(best, candidate.score)
+        best *= 1.0 + TIE if best > 0.0 else 1.0 - TIE
+        if self._ranked:
+            self._keep_lowest_rank(servers, best)
+        ties: i64 = 0
+        for server in servers:
+            ties += i64(candidates[i64(server)].score <= best)
+        # One draw for every job, tie or not, keeps two runs on the same seed in step.
+        wanted = i64(view.random() * float(ties))
+        place: i64 = 0
+        for server in servers:
+            wanted -= i64(candidates[i64(server)].score <= best)
+            place += i64(wanted >= 0)
+        return servers[place]
+
+    def _keep_lowest_rank(self, servers: tuple[int, ...], best: float) -> None:
+        lowest: i64 = len(self._candidates)
+        for server in servers:
+            if self._candidates[server].score <= best:
+                lowest = min(lowest, self._candidates[server].rank)
+        for server in servers:
+            if self._candidates[server].rank != lowest:
+                self._candidates[server].score = math.inf

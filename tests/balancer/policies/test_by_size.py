@@ -1,0 +1,204 @@
+"""Hyytiä and Aalto's policies."""
+
+import itertools
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import linear_sum_assignment
+
+from balancer.compiled import is_compiled
+from balancer.errors import InputError
+from balancer.model.distributions import Constant, Exponential
+from balancer.policies.assignment import Assignment
+from balancer.simulator.engine import Simulation
+from balancer.simulator.tally import Tally
+from balancer.theory.laws import law_of
+from balancer.theory.periodic import PeriodicQueue, Sizes
+from balancer.theory.split import cheapest_split
+from tests.support.studies import LONG_RUN, agrees, predicted, simulated, study
+
+FEES = {
+    "servers": [{"rate": 1, "fee": 1}, {"rate": 1, "fee": 4}],
+    "workload": {"rate": 0.8, "size": 1},
+}
+PARETO = {"dist": "pareto", "low": 0.3, "high": 10, "alpha": 1.1}
+
+
+def with_backlogs(prepared, backlogs):
+    router = prepared.router(prepared.policies[0])
+    for ledger, backlog in zip(router.ledgers, backlogs, strict=True):
+        ledger.free_at = float(backlog)
+    return router
+
+
+@pytest.mark.parametrize(
+    ("policy", "parameters", "cost"),
+    [
+        ("lwl", {}, 2.204),
+        ("myopic", {}, 2.116),
+        ("fpi-rnd", {}, 1.917),
+        ("fpi-rnd", {"policy__split": "uniform"}, 1.911),
+        ("fpi-rr", {}, 1.879),
+    ],
+)
+def test_the_cost_table(policy, parameters, cost):
+    row = simulated(policy, **FEES, **parameters)
+    assert row.mean_cost == pytest.approx(cost, abs=0.01 if is_compiled() else 0.04)
+
+
+def test_the_cheapest_split():
+    assert cheapest_split(study(**FEES).system)[0] == pytest.approx(0.792, abs=5e-4)
+
+
+def test_the_second_iteration_takes_the_longer_queue_only_near_the_diagonal():
+    prepared = study("fpi-rr", rates=(1, 1), workload={"rate": 0.5, "size": 1})
+    grid = np.arange(0, 6, 0.05)
+
+    def gaps(value):
+        router, found = with_backlogs(prepared, (0, 0)), []
+        for short, long in itertools.combinations(grid, 2):
+            router.ledgers[0].free_at, router.ledgers[1].free_at = float(short), float(long)
+            if router.choose(0, 1, value):
+                found.append(long - short)
+        return found
+
+    # For long queues equation 6 gives the cost to come as gap² / 12 - gap / 3. So the longer queue
+    # is the better one while the gap is below 2 / (1 + 3 × value), if the value is below 1 / 3.
+    for value in (0.01, 0.2):
+        assert max(gaps(value)) == pytest.approx(2 / (1 + 3 * value), abs=0.06)
+    assert gaps(1) == []
+
+
+@given(st.lists(st.floats(0, 30), min_size=4, max_size=4), st.floats(0.1, 5), st.floats(0, 3))
+def test_fpi_rr_does_as_well_as_trying_every_order(backlogs, size, value):
+    system, queues = FOUR.system, FOUR_QUEUES
+    costs = []
+    for server, facts in enumerate(system.servers):
+        after = [u + size / facts.rate * (n == server) for n, u in enumerate(backlogs)]
+        later = [
+            queue.values(np.array([u]))[:, 0] + np.arange(4) * fee / 4
+            for queue, u, fee in zip(queues, after, system.mean_fees, strict=True)
+        ]
+        orders = itertools.permutations(range(4))
+        best = min(sum(later[n][phase] for n, phase in enumerate(order)) for order in orders)
+        costs.append(facts.fee + facts.fee_per_size * size + value * backlogs[server] + best)
+    assert costs[with_backlogs(FOUR, backlogs).choose(0, size, value)] < min(costs) + 2e-3
+
+
+FOUR = study(
+    "fpi-rr",
+    rates=(1, 1, 1.5, 2),
+    workload={"load": 0.5, "size": PARETO},
+    servers__1__fee=2,
+    servers__3__fee_per_size=3,
+)
+FOUR_QUEUES = [
+    PeriodicQueue([0, 0, 0, 1], FOUR.system.arrival_rate, rate, Sizes(law_of(FOUR.system.sizes)))
+    for rate in FOUR.system.rates
+]
+
+
+@given(st.integers(1, 12), st.integers(0, 10**6))
+def test_an_assignment_stays_optimal_as_its_rows_are_replaced(size, seed):
+    random = np.random.default_rng(seed)
+    costs, assignment = random.integers(-5, 9, (size, size)).astype(float), Assignment(size)
+    for row in range(size):
+        assignment.put(row, costs[row].tolist())
+    for row in random.integers(size, size=5):
+        assert assignment.total() == pytest.approx(costs[linear_sum_assignment(costs)].sum())
+        costs[row] = random.normal(size=size) * 9
+        assignment.put(int(row), costs[row].tolist())
+
+
+def test_fpi_rr_runs_on_a_pool_whose_orders_could_not_be_listed():
+    settings = {"rates": {1: 20}, "workload__size": 1, "jobs": 60, "workload__load": 0.9}
+    assert simulated("fpi-rr", **settings).mean_wait == pytest.approx(
+        simulated("lwl", **settings).mean_wait
+    )
+
+
+@pytest.mark.parametrize("delay", [Constant(0.0), Constant(2.0), Exponential(2.0), None])
+@pytest.mark.parametrize("discipline", ["fcfs", "ps"])
+def test_with_exact_sizes_the_backlog_is_exact_however_late_the_acks(delay, discipline):
+    stated = {"dist": "exponential", "mean": 2} if isinstance(delay, Exponential) else None
+    prepared = study(
+        "lwl",
+        rates=(1, 3),
+        servers__discipline=discipline,
+        feedback__delay=stated or (delay.mean if delay else "inf"),
+    )
+    system, router = prepared.system, prepared.router(prepared.policies[0])
+    run = Simulation(system, router, prepared.workload.stream(1), delay, Tally(system, 0, 3000), 1)
+    jobs, free_at = prepared.workload.stream(1), [0.0, 0.0]
+    for _ in range(3000):
+        run.run(1)
+        job = jobs.next()
+        backlogs = [max(0.0, time - job.arrival) for time in free_at]
+        server = backlogs.index(min(backlogs))
+        free_at[server] = job.arrival + backlogs[server] + job.size / system.rates[server]
+        assert router.ledgers[server].backlog(job.arrival) == pytest.approx(
+            free_at[server] - job.arrival
+        )
+
+
+def test_lwl_on_equal_servers_is_erlangs_delay_system():
+    waiting = 3**4 / math.factorial(4) / 0.25
+    erlang_c = waiting / (waiting + sum(3**n / math.factorial(n) for n in range(4)))
+    assert predicted("lwl").mean_wait == pytest.approx(erlang_c)
+    assert agrees(simulated("lwl"), erlang_c + 1)
+
+
+def test_acks_make_up_for_much_of_the_noise_in_sizes():
+    def wait(noise, delay):
+        settings = {"workload__size_noise": noise, "feedback__delay": delay}
+        return simulated("lwl", jobs=LONG_RUN // 5, **settings).mean_wait
+
+    exact, corrected, blind = wait(0, 0), wait(1, 0), wait(1, "inf")
+    assert exact * 1.1 < corrected < blind / 2
+
+
+def test_sita_with_equal_loads_has_the_cut_and_the_wait_of_the_formula():
+    settings = {"workload__size": {"dist": "uniform", "low": 0, "high": 2}, "rates": (1, 1)}
+    prepared = study("sita", policy__split="equal-load", **settings)
+    assert prepared.policies[0].plan["levels"] == pytest.approx([2**0.5])
+    # Pollaczek-Khinchine at load 0.75: the share of jobs × 1.5 × E[size²; interval] / (2 × 0.25).
+    wait = sum((b - a) / 2 * (b**3 - a**3) / 6 * 3 for a, b in [(0, 2**0.5), (2**0.5, 2)])
+    assert predicted("sita", policy__split="equal-load", **settings).mean_wait == pytest.approx(
+        wait
+    )
+
+
+@pytest.mark.parametrize("groups", [None, [0, [1, 2]]])
+def test_the_optimal_cut_offs_beat_their_neighbours_and_agree_with_simulation(groups):
+    settings = {"workload__size": PARETO, "rates": (1, 1, 1), "workload__load": 0.6}
+    settings |= {"policy__groups": groups} if groups else {}
+    best = predicted("sita", **settings)
+    levels = study("sita", **settings).policies[0].plan["levels"]
+    for place, factor in itertools.product(range(len(levels)), (0.98, 1.02)):
+        moved = [level * (factor if n == place else 1) for n, level in enumerate(levels)]
+        assert predicted("sita", policy__cutoffs=moved, **settings).mean_wait > best.mean_wait
+    assert agrees(simulated("sita", **settings), best.mean_response)
+
+
+def test_cut_offs_that_overload_a_server_are_reported():
+    assert "server 1 gets load" in simulated("sita", rates=(1, 1), policy__cutoffs=[0.1]).reason
+
+
+@pytest.mark.parametrize(
+    ("policy", "settings", "complaint"),
+    [
+        ("fpi-rr", {"workload": {}}, "set workload.load"),
+        ("fpi-rr", {"rates": {1: 129}}, "at most 128 servers"),
+        ("sita", {"policy__groups": [[0], [1, 1]]}, "each server in one group"),
+        ("sita", {"policy__cutoffs": [3, 2, 1]}, "rising order"),
+        ("fpi-value", {"policy__gamma": -1}, "policy.gamma"),
+        ("g-vita", {"policy__g": 1.5}, "policy.g"),
+        ("vita", {"workload__value": "table1-g"}, "did you mean"),
+    ],
+)
+def test_refusals(policy, settings, complaint):
+    with pytest.raises(InputError, match=complaint):
+        study(policy, **settings)
