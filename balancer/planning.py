@@ -48,7 +48,9 @@ def sita(
         if groups is None:
             weights = [weights[server] for (server,) in members]
         return _plan_of(intervals.law, members, intervals.cuts_for(weights))
-    name = one_of("split", split or "optimal", ("optimal", "equal-load", "rate", "uniform"))
+    name = one_of(
+        "split", "optimal" if split is None else split, ("optimal", "equal-load", "rate", "uniform")
+    )
     if name == "uniform":
         cuts = intervals.cuts_for([len({*group}) for group in members])
     elif name != "optimal":
@@ -64,7 +66,7 @@ def vita(system: System, thresholds: object = None) -> Plan:
         return _stated("thresholds", thresholds, members)
     require_traffic(system, "vita")
     intervals = Intervals(system.plannable(), _law(system.values), by_size=False)
-    return _plan_of(intervals.law, members, intervals.best_cuts(members, "weighted_response")[1])
+    return _plan_of(intervals.law, members, _best_vita(intervals, members))
 
 
 def fpi_value(system: System, base: object = "rnd", **_: object) -> Plan:
@@ -73,10 +75,7 @@ def fpi_value(system: System, base: object = "rnd", **_: object) -> Plan:
     require_traffic(system, "fpi-value")
     system, members = system.plannable(), _by_rate(system)
     intervals = Intervals(system, _law(system.values), by_size=False)
-    if name == "vita":
-        cuts = intervals.best_cuts(members, "weighted_response")[1]
-    else:
-        cuts = intervals.balanced_cuts(members)
+    cuts = _best_vita(intervals, members) if name == "vita" else intervals.balanced_cuts(members)
     places = np.argsort(np.ravel(members))
     starts, ends = np.array(cuts[:-1])[places], np.array(cuts[1:])[places]
     jobs, _work, _square, values = intervals.flows(np.arange(len(members)), starts, ends)
@@ -95,12 +94,20 @@ def g_vita(
         fair = _law(system.values).quantile(1 - system.rates[kept] / sum(system.rates))
         threshold = max(system.mean_value, float(fair))
     level = number_within("threshold", threshold, 0, math.inf)
-    if g is None and variant != "ratio" and len(system.rates) > 1:
-        require_traffic(system, "g-vita")
-        system = system.plannable()
-        # The least stable g may leave the others all but full. Give them half the pool's slack.
-        g = gate_of(system, kept, level).least_g((1 + system.load) / 2, MOST_G)
-    return {"kept": kept, "threshold": level, "g": whole_number("g", g or 0, 0, MOST_G)}
+    if g is None:
+        g = 0 if variant == "ratio" or len(system.rates) == 1 else _wide_enough(system, kept, level)
+    return {"kept": kept, "threshold": level, "g": whole_number("g", g, 0, MOST_G)}
+
+
+def _wide_enough(system: System, kept: int, threshold: float) -> int:
+    """The least stable g may leave the others all but full. This gives them half the slack."""
+    require_traffic(system, "g-vita")
+    system = system.plannable()
+    # A probe does not tell which jobs have ended, so any job there may count as a low one.
+    gate = gate_of(system, kept, math.inf if system.source == "probe" else threshold)
+    # A place stays taken until its job's end is heard of.
+    unheard = system.service_rates[kept] * max(system.ack_delays, default=0.0)
+    return min(MOST_G, gate.least_g((1 + system.load) / 2, MOST_G) + math.ceil(unheard))
 
 
 def fpi_rr(system: System, **_: object) -> Plan:
@@ -113,8 +120,8 @@ def fpi_rr(system: System, **_: object) -> Plan:
     require_traffic(system, "fpi-rr")
     sizes, turns, tables = Sizes(_law(system.sizes)), [False] * (servers - 1) + [True], []
     for rate in sorted(set(system.rates)):
-        # A server that round-robin would overload has no value function. It counts as nearly full.
-        arrival_rate = min(system.arrival_rate, FULLEST_TURN * servers * rate / system.mean_size)
+        # Equal turns would overload a slow server, so each gets turns at the pace of its rate.
+        arrival_rate = min(system.load, FULLEST_TURN) * servers * rate / system.mean_size
         queue = PeriodicQueue(turns, arrival_rate, rate, sizes)
         (square, slopes), (reach, remainders) = queue.quadratic(), queue.table()
         tables.append(
@@ -154,6 +161,11 @@ def intervals_of(system: System, policy: ByInterval) -> tuple[Intervals, list[fl
     return Intervals(system, law, policy.by_size), [0.0, *cuts, 1.0]
 
 
+def _best_vita(intervals: Intervals, members: Groups) -> list[float]:
+    measure = "weighted_response" if intervals.system.mean_value else "response"
+    return intervals.best_cuts(members, measure)[1]
+
+
 def _best_sita(
     intervals: Intervals, members: Groups, reversible: bool
 ) -> tuple[Groups, list[float]]:
@@ -186,10 +198,10 @@ def _plan_of(law: Law, groups: Groups, cuts: list[float]) -> Plan:
 
 
 def _stated(key: str, given: Any, groups: Groups) -> Plan:
-    listed = given if isinstance(given, list) else [given]
+    listed = given if isinstance(given, list) else []
     levels = [number_within(key, level, 0, 1e300) for level in listed]
     if len(levels) != len(groups) - 1 or levels != sorted(levels):
-        raise InputError(f"policy.{key}: give {len(groups) - 1} of them, in rising order")
+        raise InputError(f"policy.{key}: give a list of {len(groups) - 1}, in rising order")
     return {"groups": groups, "levels": levels, "atoms": [1.0] * len(levels)}
 
 

@@ -1,6 +1,7 @@
 """Theory's answer for one policy, by the formula whose assumptions it meets."""
 
 import json
+import math
 import sys
 from dataclasses import replace
 
@@ -42,14 +43,16 @@ def describe(system: System, policy: Policy) -> str | None:
         if policy.g < 0:
             return text
         gate = exact_gate(system, policy)
-        bound = f"; it is stable from g = {gate.least_g(FULL, MOST_G)}" if gate else ""
+        bound = (
+            f"; with prompt acks it is stable from g = {gate.least_g(FULL, MOST_G)}" if gate else ""
+        )
         return f"{text}, with g = {policy.g}{bound if system.load < 1 else ''}"
     if not isinstance(policy, ByInterval) or not 1 <= len(policy.levels) <= MOST_DESCRIBED:
         return None
     names = [" and ".join(map(str, dict.fromkeys(group))) for group in policy.groups]
     atoms = ["" if atom > 0.9995 else f" ({atom:.1%} of those at it)" for atom in policy.atoms]
     parts = [
-        f"up to {level:.6g}{atom} go to server {name}"
+        f"up to {level if level < 1e300 else math.inf:.6g}{atom} go to server {name}"
         for name, level, atom in zip(names, policy.levels, atoms, strict=False)
     ]
     return (

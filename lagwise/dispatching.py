@@ -16,8 +16,6 @@ from balancer.stability import instability
 from lagwise.study import Study, make_study
 
 FILE_KEYS = ("tls_cert", "tls_key", "backend_ca", "access_log")
-BY_DISTRIBUTION = ("vita", "g-vita", "sita")
-STATED_CUTS = {"thresholds", "threshold", "cutoffs"}
 
 
 def study_to_serve(
@@ -39,20 +37,7 @@ def study_to_serve(
             f"{origin}: servers: {len(pool)} servers but {len(urls)} URLs; give each a url or a "
             "--backend, or use `lagwise up` to start workers"
         )
-    for choice in study.policies:
-        _require_distribution(study, choice)
     return study, [Address.from_url(url) for url in urls]
-
-
-def _require_distribution(study: Study, policy: PolicyChoice) -> None:
-    """The default distributions suit an experiment, but say nothing of real requests."""
-    amount = look_up(policy.name).needs
-    told = study.scenario.workload.model_fields_set & {str(amount), "trace"}
-    if policy.name in BY_DISTRIBUTION and not told and not {*policy.parameters} & STATED_CUTS:
-        raise InputError(
-            f"{study.origin}: policy: {policy.name} plans for the distribution of {amount}s; "
-            f"set workload.{amount}"
-        )
 
 
 def dispatcher_config(
@@ -64,6 +49,7 @@ def dispatcher_config(
     speedup: float,
     journal: Path | None,
     token: str | None,
+    experiment: bool = False,
 ) -> DispatcherConfig:
     """`backends` has an address for each server. One that is a name to discover stays so."""
     scenario, system = study.scenario, study.system
@@ -80,7 +66,11 @@ def dispatcher_config(
             )
     uses_acks = scenario.feedback.source != "response"
     service_time = fmean(1 / rate for rate in system.service_rates) / speedup
-    if system.arrival_rate and (reason := instability(system, study.router(policy).policy)):
+    # The default distributions suit an experiment, but say nothing of real requests.
+    stated = {"size", "value"} if experiment else scenario.workload.model_fields_set
+    unstated = [] if "trace" in stated else sorted({"size", "value"} - stated)
+    judged = system.arrival_rate and look_up(policy.name).needs not in unstated
+    if judged and (reason := instability(system, study.router(policy).policy)):
         print(f"warning: {policy.name} is unstable at this workload: {reason}", file=sys.stderr)
     files = {
         key: str(study.folder / Path(name).expanduser())
@@ -96,6 +86,7 @@ def dispatcher_config(
         service_time=service_time if uses_acks or system.arrival_rate else None,
         system=system,
         policy=policy,
+        unstated=unstated,
         mode=scenario.dispatcher.mode,
         proxy=scenario.proxy.model_copy(update=files),
         health=scenario.health,

@@ -33,6 +33,7 @@ class DispatcherConfig(BaseModel):
     backends: list[Address]  # in the order of the system's servers
     system: System
     policy: PolicyChoice
+    unstated: list[str] = []  # of "size" and "value", those whose distribution is a mere default
     named: list[NamedGroup] = []
     lookup_interval: float = 5.0
     service_time: float | None = None  # real seconds, where rates are more than proportions
@@ -55,6 +56,10 @@ class DispatcherConfig(BaseModel):
         needs = BUILT_IN[name].needs if name in BUILT_IN else None
         if needs and not self.proxy.gives(needs):
             raise InputError(f"policy: {name} needs each request's {needs}; {SOURCES[needs]}")
+        if needs in self.unstated and self.policy.plans_for_distribution():
+            raise InputError(
+                f"policy: {name} plans for the distribution of {needs}s; set workload.{needs}"
+            )
 
     def with_policy(self, policy: PolicyChoice) -> Self:
         """Completed for the present pool, which can take seconds."""

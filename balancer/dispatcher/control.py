@@ -150,6 +150,7 @@ class Control:
 
     def _take_effect(self) -> None:
         config, dispatcher = self.config, self.dispatcher
+        self.listener.counters.by_value.follow(config.system)
         dispatcher.mean_size = config.system.mean_size
         dispatcher.sees_completions = config.mode == "proxy"
         for server, backend in enumerate(dispatcher.backends):

@@ -2,14 +2,11 @@
 
 from balancer.dispatcher.proxy.values import ValueClasses
 from balancer.histogram import TimeHistogram, response_edges
-from balancer.model.system import System
-from balancer.simulator.classes import class_floors, decades_around
 
 
 class Counters:
-    def __init__(self, service_time: float | None, system: System) -> None:
-        floors = class_floors(system)
-        self.by_value = ValueClasses(floors if len(floors) > 1 else decades_around(floors[0]))
+    def __init__(self, service_time: float | None) -> None:
+        self.by_value = ValueClasses()
         self.own_responses: dict[int, int] = {}  # by status, of requests that had no backend
         self.responses = TimeHistogram(response_edges(service_time))
         self.errors = 0

@@ -50,7 +50,7 @@ async def dispatch(
             stack.callback(journal.close)
 
         dispatcher = Dispatcher(router, Clock(config.speedup), journal)
-        listener = Listener(dispatcher, options, Counters(config.service_time, config.system))
+        listener = Listener(dispatcher, options, Counters(config.service_time))
         session = await stack.enter_async_context(_session())
         control = Control(config, listener, session, discovery)
         stack.push_async_callback(control.close)

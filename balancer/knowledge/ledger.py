@@ -117,12 +117,13 @@ class Ledger:
             return self.values.total() + (queue_length - listed) * self.mean_value
         return self.values.total() * queue_length / listed
 
-    def count_up_to(self, value: float) -> i64:
+    def count_up_to(self, value: float, queue_length: float) -> float:
+        """The jobs worth no more than `value`, scaled down as in `value_sum`."""
         found: i64 = 0
         for ticket in range(self.oldest, self.newest + 1 if self.count else self.oldest):
             job = self._job(ticket)
             found += i64(job is not _GONE and job.value <= value)
-        return found
+        return float(found) * min(1.0, queue_length / float(max(self.count, 1)))
 
     def backlog(self, now: float) -> float:
         """Seconds of work. A job that is overdue and unheard of still holds up those behind it."""

@@ -11,7 +11,7 @@ from mypy_extensions import i64
 
 from balancer.knowledge.view import View
 from balancer.policies.assignment import Assignment
-from balancer.policies.least_score import Candidate, LeastScore
+from balancer.policies.least_score import LEAST_VALUE, Candidate, LeastScore
 
 
 class LeastWorkLeft(LeastScore):
@@ -40,8 +40,12 @@ class LeastCost(LeastScore):
         number, size = server.number, view._job_size
         ledger = view._ledgers[number]
         backlog = ledger.backlog(view._now)
-        now = self.fees[number] + self.fees_per_size[number] * size + view._job_value * backlog
-        return now + self.later(number, backlog, size / ledger.rate)
+        fee = self.fees[number] + self.fees_per_size[number] * size
+        return (
+            fee
+            + max(view._job_value, LEAST_VALUE) * backlog
+            + self.later(number, backlog, size / ledger.rate)
+        )
 
     def later(self, server: i64, backlog: float, work: float) -> float:
         return self.factors[server] * work * (2.0 * backlog + work)

@@ -9,7 +9,7 @@ import math
 from mypy_extensions import i64
 
 from balancer.knowledge.view import View
-from balancer.policies.least_score import TIE, Candidate, LeastScore
+from balancer.policies.least_score import LEAST_VALUE, TIE, Candidate, LeastScore
 
 
 class Lava(LeastScore):
@@ -27,7 +27,8 @@ class Lava(LeastScore):
     def score(self, view: View, server: Candidate) -> float:
         jobs = view.queue_length(server.number)
         present = view._ledgers[server.number].value_sum(jobs)
-        rise = server.penalty * (jobs + 1.0) + present + (jobs + 2.0) * view._job_value
+        value = max(view._job_value, LEAST_VALUE)
+        rise = server.penalty * (jobs + 1.0) + present + (jobs + 2.0) * value
         return server.slowness * rise
 
 
@@ -64,11 +65,12 @@ class GatedVita(LeastScore):
         self.weight = weight
 
     def score(self, view: View, server: Candidate) -> float:
-        weight = 1.0
+        jobs, weight = view.queue_length(server.number), 1.0
         if server.number == self.kept:
             if view._job_value > self.threshold:
                 return 0.0
-            if 0 <= self.g <= view._ledgers[self.kept].count_up_to(self.threshold):
+            low = view._ledgers[self.kept].count_up_to(self.threshold, jobs)
+            if self.g >= 0 and low > float(self.g) - 0.5:  # an estimate need not be whole
                 return math.inf
             weight = self.weight
-        return weight * (view.queue_length(server.number) + 1.0) / view.service_rate(server.number)
+        return weight * (jobs + 1.0) / view.service_rate(server.number)

@@ -91,7 +91,7 @@ def fpi_rnd(system: System, split: object = "optimal", ties: object = "first") -
 
 
 def fpi_rr(system: System, plan: Plan, ties: object = "first") -> Policy:
-    phases, tables = range(len(system.rates)), {}
+    phases, tables, least = range(len(system.rates)), {}, min(system.mean_fees)
     for kind in plan["tables"]:
         remainders = [[float(point) for point in points] for points in kind["remainders"]]
         if not (kind["reach"] > 0 and len(kind["slopes"]) == len(remainders) == len(phases)):
@@ -100,7 +100,10 @@ def fpi_rr(system: System, plan: Plan, ties: object = "first") -> Policy:
     return ImprovedRoundRobin(
         *_fees(system),
         [tables[rate] for rate in system.rates],
-        [[fee_value(phase, len(phases), fee) for phase in phases] for fee in system.mean_fees],
+        [
+            [fee_value(phase, len(phases), fee - least) for phase in phases]
+            for fee in system.mean_fees
+        ],
         system.mean_value,
         tie_ranks(system, ties),
     )
@@ -115,4 +118,7 @@ def _by_interval(system: System, plan: Plan, by_size: bool) -> Policy:
 
 
 def _fees(system: System) -> tuple[list[float], list[float]]:
-    return list(system.fees), [server.fee_per_size for server in system.servers]
+    """Only what is above the cheapest server's. The rest would drown small differences."""
+    per_size = [server.fee_per_size for server in system.servers]
+    least, least_per_size = min(system.fees), min(per_size)
+    return [fee - least for fee in system.fees], [fee - least_per_size for fee in per_size]

@@ -10,6 +10,8 @@ from balancer.policies.policy import Policy
 
 # Scores this close are a tie, so that rounding never picks the server.
 TIE: Final = 1e-9
+# A job that is worth nothing still prefers the shorter queue, where all else is equal.
+LEAST_VALUE: Final = 1e-30
 
 
 @final

@@ -44,6 +44,15 @@ class PolicyChoice:
     parameters: Mapping[str, Any] = field(default_factory=dict)
     plan: Mapping[str, Any] | None = None  # what was worked out for one pool: see `planning`
 
+    def plans_for_distribution(self) -> bool:
+        """Whether it rests on the distribution of the sizes or values that it needs."""
+        if self.name == "fpi-value":
+            return self.parameters.get("base") in ("vita", "equal-vita")
+        stated = self.parameters.keys() & {"thresholds", "cutoffs"} or (
+            self.parameters.keys() >= {"threshold", "g"}
+        )
+        return self.name in ("vita", "g-vita", "sita", "fpi-rnd", "fpi-rr") and not stated
+
     def numbering(self) -> str | None:
         """The parameter that lists servers by number, and so fits only one pool, if any does."""
         keys = ("split", "sequence", "groups", "cutoffs", "thresholds")

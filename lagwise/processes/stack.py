@@ -122,7 +122,7 @@ def running_stack(
         started = iter([address for child in children for address in child.addresses()])
         backends = [remote.get(number) or next(started) for number in range(len(wanted))]
         settings = dispatcher_config(
-            study, policy, backends, listen, admin, speedup, journal, token
+            study, policy, backends, listen, admin, speedup, journal, token, experiment=True
         )
         stated = settings.proxy.model_dump(include=scenario.proxy.model_fields_set & {*EXPERIMENT})
         settings.proxy = settings.proxy.model_copy(update=EXPERIMENT | stated)

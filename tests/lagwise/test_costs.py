@@ -101,6 +101,7 @@ def test_a_server_is_spared_until_its_heavy_request_is_answered(
         ("lwl", [], "proxy.size_header"),
         ("fpi-rr", ["proxy.size_header=X-Size"], "workload.load"),
         ("vita", ["proxy.value_header=X-Value", "workload.load=0.5"], "workload.value"),
+        ("fpi-rr", ["proxy.size_header=X-Size", "workload.load=0.5"], "workload.size"),
     ],
 )
 def test_a_policy_that_lacks_its_input_says_so_at_start(policy, settings, fix):
@@ -112,6 +113,8 @@ def test_a_policy_that_lacks_its_input_says_so_at_start(policy, settings, fix):
 def test_the_api_refuses_such_a_policy_too(origin, serve):
     status, text = serve(origin()).api("PUT", "/policy", {"name": "lwl"})
     assert (status, "proxy.size_header" in text) == (400, True)
+    proxy = serve(origin(), proxy__value_header="X-Value", workload__load=0.5)
+    assert "workload.value" in proxy.api("PUT", "/policy", {"name": "vita"})[1]
 
 
 def test_theory_prints_the_thresholds():

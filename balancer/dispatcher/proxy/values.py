@@ -5,8 +5,9 @@ from fnmatch import translate
 from urllib.parse import unquote_to_bytes
 
 from balancer.dispatcher.proxy.head import Head
+from balancer.model.system import System
 from balancer.scenario.serving import ValueRule
-from balancer.simulator.classes import class_of
+from balancer.simulator.classes import class_floors, class_of, decades_around
 
 
 class Rule:
@@ -20,13 +21,13 @@ class Rule:
             for name, glob in rule.header.items()
         ]
 
-    def matches(self, method: bytes, path: bytes, head: Head) -> bool:
+    def matches(self, method: bytes, path: str, head: Head) -> bool:
         if (self.methods and method not in self.methods) or (
             self.path is not None and not self.path.match(path)
         ):
             return False
         return all(
-            any(pattern.match(value) for value in head.values_of(name))
+            any(pattern.match(value.decode(errors="replace")) for value in head.values_of(name))
             for name, pattern in self.headers
         )
 
@@ -34,7 +35,7 @@ class Rule:
 def first_match(rules: list[Rule], method: bytes, target: bytes, head: Head) -> Rule | None:
     if not target.startswith(b"/"):
         target = b"/" + target.partition(b"://")[2].partition(b"/")[2]
-    path = unquote_to_bytes(target.partition(b"?")[0])
+    path = unquote_to_bytes(target.partition(b"?")[0]).decode(errors="replace")
     for rule in rules:
         if rule.matches(method, path, head):
             return rule
@@ -51,10 +52,15 @@ class ClassTotals:
 class ValueClasses:
     """A request's class is the rule that valued it, or else the range that its value is in."""
 
-    def __init__(self, floors: list[float]) -> None:
-        self.floors = floors
-        self.names = [f"from {floor:g}" for floor in floors]
+    def __init__(self) -> None:
+        self.floors = [0.0]
+        self.names = ["from 0"]
         self.totals: dict[str, ClassTotals] = {}
+
+    def follow(self, system: System) -> None:
+        floors = class_floors(system)
+        self.floors = floors if len(floors) > 1 else decades_around(floors[0])
+        self.names = [f"from {floor:g}" for floor in self.floors]
 
     def add(self, rule: str, value: float, seconds: float) -> None:
         name = rule or self.names[class_of(value, self.floors)]
@@ -66,6 +72,6 @@ class ValueClasses:
         totals.weighted_seconds += value * seconds
 
 
-def _pattern(glob: str, flags: int) -> re.Pattern[bytes]:
+def _pattern(glob: str, flags: int) -> re.Pattern[str]:
     """fnmatch's expressions take linear time, whatever a client sends."""
-    return re.compile(translate(glob).encode(), flags)
+    return re.compile(translate(glob), flags)

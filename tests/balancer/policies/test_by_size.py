@@ -95,8 +95,9 @@ FOUR = study(
     servers__1__fee=2,
     servers__3__fee_per_size=3,
 )
+FOUR_SIZES = Sizes(law_of(FOUR.system.sizes))
 FOUR_QUEUES = [
-    PeriodicQueue([0, 0, 0, 1], FOUR.system.arrival_rate, rate, Sizes(law_of(FOUR.system.sizes)))
+    PeriodicQueue([0, 0, 0, 1], 2 * rate / FOUR.system.mean_size, rate, FOUR_SIZES)
     for rate in FOUR.system.rates
 ]
 
@@ -142,6 +143,17 @@ def test_with_exact_sizes_the_backlog_is_exact_however_late_the_acks(delay, disc
         assert router.ledgers[server].backlog(job.arrival) == pytest.approx(
             free_at[server] - job.arrival
         )
+
+
+def test_fpi_rr_keeps_up_with_lwl_on_unequal_servers():
+    settings = {"rates": (2, 1), "workload__load": 0.9, "jobs": LONG_RUN // 10}
+    assert simulated("fpi-rr", **settings).mean_wait < 1.05 * simulated("lwl", **settings).mean_wait
+
+
+@pytest.mark.parametrize("policy", ["myopic", "fpi-rnd", "fpi-rr"])
+def test_jobs_that_are_worth_nothing_still_take_the_shorter_queue(policy):
+    settings = {"workload__value": 0, "servers__fee": 3, "jobs": 2000}
+    assert simulated(policy, **settings).mean_wait == simulated("lwl", **settings).mean_wait
 
 
 def test_lwl_on_equal_servers_is_erlangs_delay_system():
@@ -196,6 +208,7 @@ def test_cut_offs_that_overload_a_server_are_reported():
         ("sita", {"policy__cutoffs": [3, 2, 1]}, "rising order"),
         ("fpi-value", {"policy__gamma": -1}, "policy.gamma"),
         ("g-vita", {"policy__g": 1.5}, "policy.g"),
+        ("g-vita", {"policy__g": False}, "policy.g"),
         ("vita", {"workload__value": "table1-g"}, "did you mean"),
     ],
 )

@@ -168,3 +168,16 @@ def test_late_acks_cost_lava_less_with_the_delay_aware_estimate():
         simulated("lava", policy__estimate=e, **settings) for e in ("naive", "delay-aware")
     )
     assert aware.mean_weighted_response < naive.mean_weighted_response
+
+
+@pytest.mark.parametrize("feedback", [{"delay": 3}, {"source": "probe"}])
+def test_the_default_gate_allows_for_the_feedback(feedback):
+    row = simulated(
+        "g-vita", workload__value=BIMODAL, workload__load=0.9, feedback=feedback, jobs=40_000
+    )
+    assert row.utilisation[0] < 0.98
+
+
+def test_jobs_that_are_worth_nothing_still_take_the_shorter_queue():
+    router = holding(study("lava", rates=(1, 1)), [0, 0], [0])
+    assert choices(router, 0) == {1}
