@@ -9,9 +9,8 @@ import time
 from balancer.compiled import is_compiled
 from balancer.planning import MOST_ORDERED_SERVERS
 from balancer.policies.registry import BUILT_IN
-from balancer.scenario.distributions import build_delay
-from balancer.simulator.engine import Simulation
 from balancer.simulator.tally import Tally
+from lagwise.experiments.simulation import start as start_simulation
 from lagwise.study import DEMO, open_study
 
 POOLS = (4, 100, 1000)
@@ -23,15 +22,7 @@ def cost(policy: str, servers: int) -> float:
     system, jobs = study.system, 200_000 // servers + 2000
     if policy == "fpi-rr":
         jobs = jobs // servers + 10
-    never_counted = Tally(system, 10**9, 1)
-    simulation = Simulation(
-        system,
-        study.router(study.policies[0]),
-        study.workload.stream(1),
-        build_delay(study.scenario.feedback.delay),
-        never_counted,
-        1,
-    )
+    simulation = start_simulation(study, study.policies[0], Tally(system, 10**9, 1))
     simulation.run(min(10 * servers, 5 * jobs))
     times = []
     for _ in range(ROUNDS):

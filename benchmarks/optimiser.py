@@ -13,7 +13,6 @@ import sys
 import time
 from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
-from itertools import combinations, product
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -21,20 +20,10 @@ from balancer.policies.power_of_d_parameters import read_rule
 from balancer.theory.power_of_d.mean_field import limit
 from balancer.theory.power_of_d.optimal import CONTAINS
 from lagwise.experiments.optimize import optimize
+from lagwise.papers.power_of_d import Setting, settings
 from lagwise.study import make_study
 
-Setting = tuple[int, float, tuple[float, ...], tuple[int, ...]]
 ROUNDING = 1e-6
-
-
-def settings() -> list[Setting]:
-    return [
-        (d, step / 20, (*faster, 1.0), shares)
-        for classes, d, step in product((2, 3, 4), (2, 3, 4), range(1, 20))
-        for faster in combinations((5.0, 3.0, 2.0, 1.5, 1.25), classes - 1)
-        for shares in product(range(1, 6), repeat=classes)
-        if sum(shares) == 6
-    ]
 
 
 def judge(setting: Setting) -> tuple[float, list[str]]:

@@ -19,7 +19,7 @@ class Progress:
         self._console.print(line, soft_wrap=True)
 
     @contextmanager
-    def stage(self, title: str, total: int) -> Iterator[Callable[[int], None]]:
+    def stage(self, title: str, total: int, unit: str = "jobs") -> Iterator[Callable[[int], None]]:
         """Gives the function to call with each amount done."""
         terminal = self._console.is_terminal
         bar = progress.Progress(
@@ -45,7 +45,7 @@ class Progress:
                 if terminal:
                     bar.update(task, completed=done, refresh=True)
                 else:
-                    self._console.print(f"{title}: {done:,} of {total:,} jobs")
+                    self._console.print(f"{title}: {done:,} of {total:,} {unit}")
 
         if terminal:
             with bar:

@@ -81,9 +81,14 @@ class Study:
         return Span(warmup or 0, min(jobs or left, left))
 
 
-def open_study(path: Path, settings: Mapping[str, Any], policy: str | None, seed: int) -> Study:
+def read_scenario(path: Path) -> tuple[dict[str, Any], str, Path]:
+    """A file or a bundled scenario: its document, its name for messages, and its folder."""
     path = path if path.is_file() else BUNDLED.get(str(path), path)
-    return make_study(read_document(path), str(path), path.parent, settings, policy, seed)
+    return read_document(path), str(path), path.parent
+
+
+def open_study(path: Path, settings: Mapping[str, Any], policy: str | None, seed: int) -> Study:
+    return make_study(*read_scenario(path), settings, policy, seed)
 
 
 def make_study(

@@ -28,9 +28,7 @@ class Workload:
         self._value = scenario.workload.value.build()
         self.recording: Recording | None = None
         if (trace := scenario.workload.trace) is not None:
-            path = Path(trace.path).expanduser()
-            if (folder / path).exists() or not path.exists():
-                path = folder / path
+            path = trace_path(folder, trace.path)
             drawn = scenario.workload.model_fields_set & {"size", "value"}
             self.recording = read_trace(path, trace, drawn)
             if self.recording.sizes is not None and not any(self.recording.sizes):
@@ -144,6 +142,12 @@ class Workload:
             values=form_of_sample(values) if values else self._value.form,
             size_noise=scenario.workload.size_noise,
         )
+
+
+def trace_path(folder: Path, name: str) -> Path:
+    """From the scenario's folder, unless it is found only from the current one."""
+    path = Path(name).expanduser()
+    return folder / path if (folder / path).exists() or not path.exists() else path
 
 
 def _rate_of(times: list[float]) -> float:

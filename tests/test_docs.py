@@ -54,7 +54,8 @@ def test_examples_run(page, tmp_path, start, running):
 def test_the_readme_lists_the_page_and_its_links_lead_somewhere(page):
     assert page == PAGES[0] or f"(docs/{page.name})" in PAGES[0].read_text()
     for name, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text()):
-        headings = re.findall(r"^#+ (.*)", (page.parent / (name or page.name)).read_text(), re.M)
+        text = (page.parent / (name or page.name)).read_text(errors="replace")
+        headings = re.findall(r"^#+ (.*)", text, re.M)
         assert not anchor or anchor in [
             title.lower().strip("`").replace(" ", "-") for title in headings
         ]

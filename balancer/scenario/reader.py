@@ -66,6 +66,8 @@ def check(document: dict[str, Any], settings: Mapping[str, Any], origin: str) ->
         ):
             for other in set(TRAFFIC_KEYS) - {path[1]}:
                 workload.pop(other, None)
+        if len(path) > 1 and path[0] == "policy" and isinstance(document.get("policy"), str | list):
+            document["policy"] = {"name": document["policy"]}  # its short form
         _assign(document, path, value, key)
     try:
         return Scenario.model_validate(document)

@@ -78,6 +78,7 @@ class Simulation:
         self.completions: Agenda[int] = Agenda()
         self.reports: Agenda[Report] = Agenda()
         self.reports_made: i64 = 0
+        self.preloaded: i64 = 0
         self.growth = GrowthWatch(system)
         # Every estimate is checked against the truth once in so many arrivals: O(1) a job.
         self.sampling_stride: i64 = max(LEAST_SAMPLING_STRIDE, len(system.rates))
@@ -90,7 +91,8 @@ class Simulation:
     def preload(self, server: int, sizes: list[float]) -> None:
         """Put jobs at a server at time 0, and let the dispatcher know."""
         for size in sizes:
-            self._admit(Job(-1, 0.0, size, 0.0), server, 0.0)
+            self.preloaded += 1
+            self._admit(Job(-self.preloaded, 0.0, size, 0.0), server, 0.0)
         report = snapshot(server, 0, len(sizes), 0, 0.0)
         report.own_jobs = report.last_position = 0
         if not self.responses:
@@ -105,7 +107,7 @@ class Simulation:
                 self._end_probing(now)
             self._catch_up(now)
             if job.index == self.next_sample:
-                self._sample_estimates(now)
+                self._sample_estimates(job.index, now)
             if job.background >= 0:
                 self._admit(job, job.background, now)
                 if self.perfect:
@@ -215,8 +217,8 @@ class Simulation:
             self.reports.add(report, now + report.age)
         return report.age
 
-    def _sample_estimates(self, now: float) -> None:
+    def _sample_estimates(self, index: i64, now: float) -> None:
         self.next_sample += self.sampling_stride
         for server in self.servers:
             believed = server.estimate.queue_length(now)
-            self.tally.record_estimate(believed - float(server.station.count))
+            self.tally.record_estimate(index, believed - float(server.station.count))

@@ -32,34 +32,37 @@ def mean_of(tally: Tally, measure: str) -> Interval:
     """The mean of one of a batch's sums, such as "response", over the jobs."""
     total = math.fsum(getattr(batch, measure) for batch in tally.batches)
     mean = total / tally.counted()
-    return _around(mean, _batch_means(tally, measure))
+    return around(mean, means_by_batch(tally, measure))
 
 
 def mean_of_part(parts: Sequence[Part]) -> tuple[int, Interval | None]:
-    """The number and the mean response of some kind of job, from its part of each batch."""
-    count = sum(int(part.jobs) for part in parts)
+    """How many numbers there are in these parts of the batches, and their mean."""
+    count = sum(int(part.count) for part in parts)
     if not count:
         return 0, None
-    mean = math.fsum(part.response for part in parts) / count
-    # A rare kind has uneven parts, so each counts by its excess over the mean.
-    excesses = [
-        mean + (part.response - mean * int(part.jobs)) * len(parts) / count for part in parts
-    ]
-    return count, _around(mean, excesses if count >= BATCHES else [])
+    means = part_means(parts)
+    return count, around(statistics.fmean(means), means if count >= BATCHES else [])
+
+
+def part_means(parts: Sequence[Part]) -> list[float]:
+    """A rare kind of job has uneven parts, so each counts by its excess over the mean of all."""
+    count = sum(int(part.count) for part in parts)
+    mean = math.fsum(part.total for part in parts) / count
+    return [mean + (part.total - mean * int(part.count)) * len(parts) / count for part in parts]
 
 
 def difference(first: Tally, second: Tally, measure: str) -> Interval:
     """A mean of `first` less that of `second`. Noise that their jobs share cancels."""
     mean = mean_of(first, measure).mean - mean_of(second, measure).mean
-    pairs = zip(_batch_means(first, measure), _batch_means(second, measure), strict=False)
-    return _around(mean, [one - other for one, other in pairs])
+    pairs = zip(means_by_batch(first, measure), means_by_batch(second, measure), strict=False)
+    return around(mean, [one - other for one, other in pairs])
 
 
-def _batch_means(tally: Tally, measure: str) -> list[float]:
+def means_by_batch(tally: Tally, measure: str) -> list[float]:
     return [getattr(batch, measure) / batch.jobs for batch in tally.batches if batch.jobs]
 
 
-def _around(mean: float, batch_means: Sequence[float]) -> Interval:
+def around(mean: float, batch_means: Sequence[float]) -> Interval:
     if len(batch_means) < BATCHES:
         return Interval(mean, None)
     for batches in STUDENT_975:

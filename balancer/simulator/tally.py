@@ -12,6 +12,7 @@ from balancer.model.system import ServerFacts, System
 from balancer.simulator.classes import class_floors, class_of
 
 BATCHES: Final = 80
+MOST_TALLIED: Final = 8  # servers that each get a mean response of their own
 # Response times are counted in buckets 1% wide, from 1e-13 s to 1e17 s.
 BUCKET_WIDTH: Final = 0.01
 LOWEST_LOG: Final = -30.0
@@ -20,21 +21,21 @@ BUCKETS: Final = 7_000
 
 @final
 class Part:
-    """Sums over some of a batch's jobs."""
+    """The sum of some of a batch's numbers, such as the responses of one kind of job."""
 
     def __init__(self) -> None:
-        self.jobs: i64 = 0
-        self.response = 0.0
+        self.count: i64 = 0
+        self.total = 0.0
 
-    def add(self, response: float) -> None:
-        self.jobs += 1
-        self.response += response
+    def add(self, number: float) -> None:
+        self.count += 1
+        self.total += number
 
 
 class Batch:
     """Sums over jobs that arrived one after another."""
 
-    def __init__(self, classes: int) -> None:
+    def __init__(self, classes: int, servers: int) -> None:
         self.jobs: i64 = 0
         self.response = 0.0
         self.wait = 0.0
@@ -43,6 +44,8 @@ class Batch:
         self.controlled = Part()
         self.background = Part()
         self.classes = [Part() for _ in range(classes)]
+        self.servers = [Part() for _ in range(servers if servers <= MOST_TALLIED else 0)]
+        self.estimate_errors = Part()
 
 
 class ServerTally:
@@ -90,13 +93,11 @@ class Tally:
         self.warmup: i64 = warmup
         self.jobs: i64 = jobs
         self.floors = class_floors(system)
-        self.batches = [Batch(len(self.floors)) for _ in range(BATCHES)]
+        self.batches = [Batch(len(self.floors), len(system.rates)) for _ in range(BATCHES)]
         self.servers = [ServerTally(facts) for facts in system.servers]
         self.histogram = Histogram()
         self.first_arrival = math.inf
         self.last_completion = 0.0
-        self.estimates = 0
-        self.estimate_error = 0.0
         self.estimate_squared_error = 0.0
         # For a short run that must be compared job by job: index -> (server, response).
         self.by_job: dict[int, tuple[int, float]] | None = None
@@ -107,7 +108,7 @@ class Tally:
             self.by_job[job.index] = (server, response)
         if job.index < self.warmup:
             return
-        batch = self.batches[(job.index - self.warmup) * BATCHES // self.jobs]
+        batch = self._batch_of(job.index)
         batch.jobs += 1
         batch.response += response
         batch.weighted_response += job.value * response
@@ -118,6 +119,8 @@ class Tally:
             service = job.size / totals.rate
             wait = max(0.0, response - service)
             totals.busy += service
+            if batch.servers:
+                batch.servers[server].add(response)
             batch.wait += wait
             batch.cost += totals.fee + totals.fee_per_size * job.size + job.value * wait
         self.histogram.add(response)
@@ -127,7 +130,9 @@ class Tally:
     def counted(self) -> int:
         return sum(int(batch.jobs) for batch in self.batches)
 
-    def record_estimate(self, error: float) -> None:
-        self.estimates += 1
-        self.estimate_error += error
+    def record_estimate(self, index: i64, error: float) -> None:
+        self._batch_of(index).estimate_errors.add(error)
         self.estimate_squared_error += error * error
+
+    def _batch_of(self, index: i64) -> Batch:
+        return self.batches[(index - self.warmup) * BATCHES // self.jobs]

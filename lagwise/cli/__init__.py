@@ -10,7 +10,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from balancer.errors import InputError, RunError, Terminated
-from lagwise.cli import analysis, experiments, inspection, services
+from lagwise.cli import analysis, experiments, grids, inspection, services
 
 app = typer.Typer(
     add_completion=False,
@@ -23,6 +23,8 @@ for command in (
     experiments.compare,
     experiments.simulate,
     experiments.theory,
+    grids.sweep,
+    grids.reproduce,
     analysis.optimize,
     analysis.fluid,
     services.serve,

@@ -82,26 +82,18 @@ def compare(
     """
     from balancer.access import read_token
     from lagwise.experiments import compare as experiment
-    from lagwise.experiments.live import live_span, usual_speedup
-    from lagwise.experiments.simulation import USUAL_JOBS
     from lagwise.progress import Progress
-    from lagwise.report import files
+    from lagwise.report import files, folders
     from lagwise.study import DEMO
 
     with tempfile.TemporaryDirectory(prefix="lagwise-") as scratch:
         with _studying(file or DEMO, settings, policy, seed) as study:
-            speedup = speedup or usual_speedup(study)
-            plan = experiment.Plan(
-                simulated=study.span(sim_jobs, warmup, USUAL_JOBS),
-                live=live_span(study, jobs, warmup, speedup),
-                speedup=speedup,
-                work=work.value,
-                locust_workers=options.chosen_locust_workers(driver, locust_workers),
-                token=read_token(token_file),
+            workers = options.chosen_locust_workers(driver, locust_workers)
+            plan = experiment.plan_for(
+                study, jobs, sim_jobs, warmup, speedup, work.value, workers, read_token(token_file)
             )
-            experiment.check_comparable(study, plan.work)
-            out = out or files.usual_folder()
-            files.check_folder(out, force)
+            out = out or folders.usual_folder()
+            folders.check_folder(out, force)
             comparison = experiment.compare(study, plan, Path(scratch), Progress())
         try:
             out = files.write_files(comparison, out, force)

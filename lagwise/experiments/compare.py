@@ -9,9 +9,9 @@ from balancer.headers import CONTROL_PATH
 from balancer.network import Address
 from balancer.policies.registry import PolicyChoice
 from balancer.simulator.tally import Tally
-from lagwise.experiments.live import LiveRun, run_load
+from lagwise.experiments.live import LiveRun, live_span, run_load, usual_speedup
 from lagwise.experiments.results import Results, Row, compare_policies, compare_runs
-from lagwise.experiments.simulation import run_policy, simulate
+from lagwise.experiments.simulation import USUAL_JOBS, run_policy, simulate
 from lagwise.experiments.theory import theory
 from lagwise.processes.remote import call
 from lagwise.processes.stack import check_size, remote_servers, running_stack
@@ -51,9 +51,28 @@ class Comparison:
     failure: RunError | None = None  # what came before it is still worth keeping
 
 
-def check_comparable(study: Study, work: Work) -> None:
+def plan_for(
+    study: Study,
+    jobs: int | None,
+    sim_jobs: int | None,
+    warmup: int | None,
+    speedup: float | None,
+    work: Work,
+    locust_workers: int | None,
+    token: str | None,
+) -> Plan:
+    """What is left out gets its default. Raises InputError if the study cannot run live."""
+    speedup = speedup or usual_speedup(study)
+    spans = study.span(sim_jobs, warmup, USUAL_JOBS), live_span(study, jobs, warmup, speedup)
+    _check_comparable(study, work)
+    return Plan(*spans, speedup, work, locust_workers, token)
+
+
+def _check_comparable(study: Study, work: Work) -> None:
     if study.scenario.proxy.tls_cert:
         raise InputError(f"{study.origin}: proxy.tls_cert: compare runs without TLS; remove it")
+    if any(policy.name.startswith("__main__:") for policy in study.policies):
+        raise InputError("policy: a dispatcher cannot import this class; put it in a module")
     check_size(study, work)
 
 
@@ -74,7 +93,7 @@ def compare(study: Study, plan: Plan, scratch: Path, progress: Progress) -> Comp
             results.notes.append(f"{policy.name} is unstable, so it was not run live.")
             continue
         try:
-            pair = _run_pair(study, policy, plan, scratch / f"{number}.jsonl", progress)
+            pair = run_pair(study, policy, plan, scratch / f"{number}.jsonl", progress)
         except RunError as error:
             comparison.failure = error
             results.warnings.append(f"{policy.name}: the live run failed: {error}")
@@ -98,7 +117,7 @@ def compare(study: Study, plan: Plan, scratch: Path, progress: Progress) -> Comp
     return comparison
 
 
-def _run_pair(
+def run_pair(
     study: Study, policy: PolicyChoice, plan: Plan, journal: Path, progress: Progress
 ) -> Pair:
     paired = run_policy(study, policy, plan.live, "paired", progress)

@@ -1,11 +1,15 @@
 """A study's jobs, sent over HTTP."""
 
+import asyncio
 import gc
 import math
 import statistics
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from dataclasses import dataclass
+from typing import Any
 
 import uvloop
 
@@ -84,7 +88,7 @@ def run_load(
 
             if locust_workers is None:
                 on_start()
-                outcomes = uvloop.run(drive(jobs, target, speedup, patience, done))
+                outcomes = _run_to_end(drive(jobs, target, speedup, patience, done))
             else:
                 outcomes = drive_with_locust(
                     jobs, target, speedup, patience, locust_workers, study, on_start, done
@@ -92,6 +96,18 @@ def run_load(
     finally:
         gc.unfreeze()
     return _summarise(study, policy, span, speedup, outcomes)
+
+
+def _run_to_end(driving: Coroutine[Any, Any, list[Outcome]]) -> list[Outcome]:
+    """On a loop in a thread of its own, since a notebook's thread runs one already."""
+    loop = uvloop.new_event_loop()
+    task = loop.create_task(driving)
+    with closing(loop), ThreadPoolExecutor(1) as thread:
+        try:
+            return thread.submit(loop.run_until_complete, task).result()
+        finally:
+            loop.call_soon_threadsafe(task.cancel)  # after Ctrl-C
+            thread.submit(loop.run_until_complete, asyncio.sleep(0))  # lets its sockets close
 
 
 def _summarise(

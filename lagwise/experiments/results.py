@@ -57,6 +57,7 @@ class Row:
     utilisation: list[float] | None = None
     settled: bool | None = None
     estimate_bias: float | None = None
+    estimate_bias_ci95: float | None = None
     estimate_spread: float | None = None
 
     kind: str | None = None
@@ -103,6 +104,15 @@ class Results:
         rows = (row for row in self.results if (row.policy, row.source) == (policy, source))
         return next(rows, None)
 
+    def measures(self) -> list[str]:
+        """The mean response, and then any mean that the scenario's fees or values make matter."""
+        if any(group["fee"] or group["fee_per_size"] for group in self.scenario["servers"]):
+            return ["mean_response", "mean_cost"]
+        varied = self.scenario["workload"]["value"]["dist"] != "constant"
+        if varied or any(row.value_classes for row in self.results):
+            return ["mean_response", "mean_weighted_response"]
+        return ["mean_response"]
+
     def to_json(self) -> str:
         return as_json(asdict(self))
 
@@ -145,9 +155,10 @@ def measured_row(policy: str, source: Source, tally: Tally, knows_servers: bool 
             jobs, own = mean_of_part([batch.classes[place] for batch in tally.batches])
             if own is not None:
                 row.value_classes.append(ValueClass(floor, jobs, own.mean, own.half_width))
-    if tally.estimates:
-        row.estimate_bias = tally.estimate_error / tally.estimates
-        variance = tally.estimate_squared_error / tally.estimates - row.estimate_bias**2
+    samples, bias = mean_of_part([batch.estimate_errors for batch in tally.batches])
+    if bias is not None:
+        row.estimate_bias, row.estimate_bias_ci95 = bias.mean, bias.half_width
+        variance = tally.estimate_squared_error / samples - bias.mean**2
         row.estimate_spread = math.sqrt(max(0.0, variance))
     return row
 

@@ -29,33 +29,37 @@ def simulate(study: Study, span: Span, progress: Progress) -> Results:
     results = new_results(study)
     results.results = [row for row, _ in runs]
     results.differences = compare_policies(runs)
-    if study.system.poisson_arrivals:
-        results.warnings = [
-            f"{row.policy}: the simulation has not settled, so its interval is too narrow. "
-            "Run more jobs; if the mean then rises, the system is unstable."
-            for row in results.results
-            if row.settled is False
-        ]
+    results.warnings = unsettled(study, results.results)
     return results
+
+
+def unsettled(study: Study, rows: list[Row]) -> list[str]:
+    return [
+        f"{row.policy}: the simulation has not settled, so its interval is too narrow. "
+        "Run more jobs; if the mean then rises, the system is unstable."
+        for row in rows
+        if row.settled is False and study.system.poisson_arrivals
+    ]
+
+
+def start(study: Study, policy: PolicyChoice, tally: Tally) -> Simulation:
+    """A simulation at time 0, with its initial jobs."""
+    stream, delay = study.workload.stream(study.seed), build_delay(study.scenario.feedback.delay)
+    simulation = Simulation(study.system, study.router(policy), stream, delay, tally, study.seed)
+    for server, sizes in study.workload.initial_sizes(study.seed).items():
+        simulation.preload(server, sizes)
+    return simulation
 
 
 def run_policy(
     study: Study, policy: PolicyChoice, span: Span, source: Source, progress: Progress
 ) -> tuple[Row, Tally]:
-    system, router = study.system, study.router(policy)
+    system = study.system
     tally = Tally(system, span.warmup, span.jobs)
     if source == "paired":
         tally.by_job = {}
-    simulation = Simulation(
-        system,
-        router,
-        study.workload.stream(study.seed),
-        build_delay(study.scenario.feedback.delay),
-        tally,
-        study.seed,
-    )
-    for server, sizes in study.workload.initial_sizes(study.seed).items():
-        simulation.preload(server, sizes)
+    simulation = start(study, policy, tally)
+    router = simulation.router
 
     recording = study.workload.recording
     judged = source == "simulation" and not (recording and span.total < SHORT_TRACE)

@@ -1,39 +1,19 @@
-"""Writes a comparison's files: each one whole, and none over an earlier result."""
+"""A comparison's files."""
 
 import csv
 import io
-import os
+import json
 import re
-import tempfile
-import time
-from collections.abc import Iterator
-from itertools import count
 from pathlib import Path
 
-from balancer.errors import InputError, RunError
+from balancer.compiled import is_compiled
 from lagwise.experiments.compare import Comparison
-from lagwise.report.html import render
+from lagwise.report.folders import earlier_results, numbered, write_whole
+from lagwise.report.html import Section, render_page
+from lagwise.report.plots import plots
+from lagwise.report.tables import remarks, tables, theory_table
 
 NAMES = ("jobs.csv", "report.html", "results.json")
-JOURNALS = "journal-*.jsonl"
-
-
-def usual_folder() -> Path:
-    stamp = Path("lagwise-results", time.strftime("%Y%m%d-%H%M%S"))
-    return next(folder for folder in _numbered(stamp) if not folder.exists())
-
-
-def check_folder(folder: Path, force: bool) -> None:
-    """Fails now, rather than after the run."""
-    if not force and (taken := _earlier_results(folder)):
-        raise InputError(f"{taken[0]}: exists already; choose another --out, or add --force")
-    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
-    try:
-        tempfile.TemporaryFile(dir=nearest).close()
-    except OSError as error:
-        raise InputError(
-            f"{folder}: cannot be written ({error.strerror}); choose another --out"
-        ) from None
 
 
 def write_files(comparison: Comparison, folder: Path, force: bool) -> Path:
@@ -42,38 +22,38 @@ def write_files(comparison: Comparison, folder: Path, force: bool) -> Path:
         f"journal-{re.sub(r'[^A-Za-z0-9_-]', '.', policy)}.jsonl": pair.journal.read_bytes()
         for policy, pair in comparison.pairs.items()
     }
-    texts = (_jobs_csv(comparison), render(comparison), comparison.results.to_json() + "\n")
+    texts = (_jobs_csv(comparison), _report(comparison), comparison.results.to_json() + "\n")
     contents |= {
         name: text.encode(errors="replace") for name, text in zip(NAMES, texts, strict=True)
     }
     if not force:
-        folder = next(other for other in _numbered(folder) if not _earlier_results(other))
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as staging:
-            for name, content in contents.items():
-                with Path(staging, name).open("wb") as file:
-                    file.write(content)
-                    file.flush()
-                    os.fsync(file.fileno())
-            for earlier in _earlier_results(folder) if force else ():
-                earlier.unlink()
-            for name in contents:  # results.json is last, so it marks a whole set
-                Path(staging, name).replace(folder / name)
-    except OSError as error:
-        raise RunError(f"{folder}: the results could not be written ({error.strerror})") from None
+        folder = next(other for other in numbered(folder) if not earlier_results(other))
+    write_whole(folder, contents, earlier_results(folder))
     return folder
 
 
-def _earlier_results(folder: Path) -> list[Path]:
-    named = [folder / name for name in reversed(NAMES) if os.path.lexists(folder / name)]
-    return [*named, *folder.glob(JOURNALS)]
-
-
-def _numbered(folder: Path) -> Iterator[Path]:
-    yield folder
-    for number in count(2):
-        yield Path(f"{folder.absolute()}-{number}")
+def _report(comparison: Comparison) -> str:
+    results, plan = comparison.results, comparison.plan
+    summary = (
+        f"{plan.simulated.jobs:,} jobs simulated and {plan.live.jobs:,} sent over HTTP for each "
+        f"policy, with {plan.work} work. Seed {results.seed}; "
+        f"{'compiled' if is_compiled() else 'interpreted'} core."
+    )
+    found = [table for table in (*tables(results), theory_table(results)) if table.rows]
+    scenario = "\n".join(
+        f"{key}: {json.dumps(value, ensure_ascii=False)}" for key, value in results.scenario.items()
+    )
+    sections = [
+        Section("", [summary]),
+        *(Section(table.title, table=table) for table in found if "theory" in table.header),
+        Section("", remarks(results)),
+        *(Section(plot.title, [plot.caption], plot.svg) for plot in plots(comparison)),
+        *(Section(table.title, table=table) for table in found if "theory" not in table.header),
+        Section("Scenario", code=scenario),
+    ]
+    return render_page(
+        f"{comparison.title}: theory, simulation and live", results.warnings, sections
+    )
 
 
 def _jobs_csv(comparison: Comparison) -> str:

@@ -3,7 +3,6 @@
 import io
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import matplotlib
 import numpy as np
@@ -13,21 +12,12 @@ from numpy.typing import NDArray
 
 from lagwise.experiments.compare import Comparison, Pair
 from lagwise.experiments.results import Results
+from lagwise.report.curves import STYLE
 from lagwise.report.tables import SOURCES, Measure, Unit, measures, unit_for
 
 # Okabe and Ito's palette, with a marker each so that greyscale works too.
 COLOURS = {"theory": "#000000", "simulation": "#009E73", "paired": "#0072B2", "live": "#D55E00"}
 MARKERS = {"theory": "D", "simulation": "s", "paired": "^", "live": "o"}
-STYLE: dict[Any, Any] = {
-    "font.size": 10,
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.grid": True,
-    "grid.color": "#e6e6e6",
-    "axes.axisbelow": True,
-    "legend.frameon": False,
-    "text.parse_math": False,
-}
 MOST_POINTS = 1500
 _ABOUT_MEANS = (
     "Bars are 95% intervals. An open arrowhead is a lower bound. The paired and live runs share "

@@ -52,17 +52,13 @@ class Measure:
 
 
 def measures(results: Results) -> list[Measure]:
-    """The mean response, and then the mean that the scenario's fees or values make matter."""
     unit = unit_for(results)
-    found = [Measure("mean_response", "mean response", unit)]
-    servers = results.scenario["servers"]
-    if any(group["fee"] or group["fee_per_size"] for group in servers):
-        found.append(Measure("mean_cost", "mean of fee + value × wait", Unit("", 1)))
-    elif results.scenario["workload"]["value"]["dist"] != "constant" or any(
-        row.value_classes for row in results.results
-    ):
-        found.append(Measure("mean_weighted_response", "mean of value × response", unit))
-    return found
+    known = {
+        "mean_response": ("mean response", unit),
+        "mean_weighted_response": ("mean of value × response", unit),
+        "mean_cost": ("mean of fee + value × wait", Unit("", 1)),
+    }
+    return [Measure(key, *known[key]) for key in results.measures()]
 
 
 def tables(results: Results) -> list[Table]:

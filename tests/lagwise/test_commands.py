@@ -15,7 +15,9 @@ FIXED_KEYS = {
 
 
 def test_the_public_api():
-    assert package.__all__ == ["InputError", "View", "state_distribution"]
+    classes = ["InputError", "Results", "RunError", "View"]
+    functions = ["compare", "simulate", "state_distribution", "sweep", "theory"]
+    assert package.__all__ == classes + functions
 
 
 def test_simulate_prints_the_fixed_json_and_repeats_with_its_seed():

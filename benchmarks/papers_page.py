@@ -1,0 +1,49 @@
+"""Rewrites the figures of docs/papers.md from the folder of a `lagwise reproduce`."""
+
+import json
+import sys
+from collections import Counter
+from itertools import groupby
+from pathlib import Path
+
+from PIL import Image
+
+DOCS = Path(__file__).parents[1] / "docs"
+MARK = "<!-- What follows is written by `python -m benchmarks.papers_page DIR`. -->\n"
+
+
+def main(folder: Path) -> None:
+    figures = json.loads((folder / "results.json").read_text())["figures"]
+    counts = Counter(claim["verdict"] for figure in figures for claim in figure["claims"])
+    lines = [
+        f"\nIn the default run {counts['holds']} claims hold, {counts['differs']} differ and "
+        f"{counts['undecided']} are undecided."
+    ]
+    (DOCS / "figures").mkdir(exist_ok=True)
+    for paper, own in groupby(figures, key=lambda figure: figure["paper"]):
+        lines.append(f"\n## {paper}")
+        for figure in own:
+            name = f"{figure['name'].replace('/', '-')}.png"
+            with Image.open(folder / name) as image:  # smaller, for the repository
+                smaller = image.convert("RGB").reduce(2)
+                smaller.quantize(128, Image.Quantize.FASTOCTREE).save(
+                    DOCS / "figures" / name, optimize=True
+                )
+            lines += [
+                f"\n### {figure['title']}\n",
+                f"`lagwise reproduce {figure['name']}`. {figure['method']}\n",
+                f"![{figure['title']}](figures/{name})\n",
+                "| Claim | Verdict | Figures |\n|---|---|---|",
+            ]
+            for claim in figure["claims"]:
+                verdict = "**differs**" if claim["verdict"] == "differs" else claim["verdict"]
+                lines.append(f"| {claim['text']} | {verdict} | {claim['figures']} |")
+            lines += [
+                f"\n{why}" for why in dict.fromkeys(c["why"] for c in figure["claims"]) if why
+            ]
+    page = DOCS / "papers.md"
+    page.write_text(page.read_text().partition(MARK)[0] + MARK + "\n".join(lines) + "\n")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

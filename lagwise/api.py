@@ -1,0 +1,201 @@
+"""The experiments as functions, for scripts and notebooks. See docs/python.md.
+
+Each imports what it needs only when it runs, since every command imports this package.
+"""
+
+import json
+import os
+from collections.abc import Iterable, Mapping
+from copy import deepcopy
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from balancer.errors import InputError
+
+if TYPE_CHECKING:
+    from lagwise.study import Study
+
+Scenario = str | os.PathLike[str] | Mapping[str, Any]
+Policies = str | type | Iterable[str | type] | None
+Settings = Mapping[str, Any] | None
+Folder = str | os.PathLike[str] | None
+
+
+class Results(list[dict[str, Any]]):
+    """A list of rows with the keys of docs/results.md, which `pandas.DataFrame` takes as it is."""
+
+    def __init__(self, text: str) -> None:
+        content = json.loads(text)
+        super().__init__(content["results"])
+        self.differences: list[dict[str, Any]] = content.get("differences", [])
+        self.warnings: list[str] = content["warnings"]
+        self.notes: list[str] = content.get("notes", [])
+        self._text = text
+
+    def to_json(self) -> str:
+        """What the command prints with `--json`."""
+        return self._text
+
+    def to_pandas(self) -> Any:
+        """A data frame, without the columns that are empty."""
+        import pandas
+
+        return pandas.DataFrame(self).dropna(axis="columns", how="all")
+
+
+def simulate(
+    scenario: Scenario,
+    *,
+    policy: Policies = None,
+    jobs: int | None = None,
+    warmup: int | None = None,
+    seed: int = 1,
+    settings: Settings = None,
+) -> Results:
+    """Simulate policies on the same jobs: a million, or a whole trace."""
+    from lagwise.experiments import simulation
+    from lagwise.progress import Progress
+
+    study = _study(scenario, policy, seed, settings)
+    span = study.span(_count("jobs", jobs), _count("warmup", warmup, 0), simulation.USUAL_JOBS)
+    return Results(simulation.simulate(study, span, Progress(quiet=True)).to_json())
+
+
+def theory(scenario: Scenario, *, policy: Policies = None, settings: Settings = None) -> Results:
+    """Exact means where a formula holds, and lower bounds elsewhere."""
+    from lagwise.experiments import theory as experiment
+
+    return Results(experiment.theory(_study(scenario, policy, 1, settings)).to_json())
+
+
+def compare(
+    scenario: Scenario = "demo",
+    *,
+    policy: Policies = None,
+    jobs: int | None = None,
+    sim_jobs: int | None = None,
+    warmup: int | None = None,
+    seed: int = 1,
+    settings: Settings = None,
+    speedup: float | None = None,
+    out: Folder = None,
+    force: bool = False,
+) -> Results:
+    """Theory, simulation and a live run. With `out`, the files of `lagwise compare` go there."""
+    import tempfile
+
+    from balancer.access import read_token
+    from lagwise.experiments import compare as experiment
+    from lagwise.progress import Progress
+    from lagwise.report import files, folders
+
+    if speedup is not None and not 1e-6 <= speedup <= 1e9:
+        raise InputError("speedup must be from 1e-6 to 1e9")
+    study = _study(scenario, policy, seed, settings)
+    lengths = _count("jobs", jobs), _count("sim_jobs", sim_jobs), _count("warmup", warmup, 0)
+    plan = experiment.plan_for(study, *lengths, speedup, "timed", None, read_token(None))
+    if out is not None:
+        folders.check_folder(Path(out), force)
+    with tempfile.TemporaryDirectory(prefix="lagwise-") as scratch:
+        comparison = experiment.compare(study, plan, Path(scratch), Progress(quiet=True))
+        if out is not None:
+            files.write_files(comparison, Path(out), force)
+    if comparison.failure:
+        raise comparison.failure
+    return Results(comparison.results.to_json())
+
+
+def sweep(
+    scenario: Scenario,
+    vary: Mapping[str, Iterable[Any]],
+    *,
+    policy: Policies = None,
+    jobs: int | None = None,
+    warmup: int | None = None,
+    seed: int = 1,
+    settings: Settings = None,
+    precision: float | str | None = None,
+    max_jobs: int | None = None,
+    live: bool = False,
+    live_jobs: int | None = None,
+    processes: int | None = None,
+    cluster: str | None = None,
+    out: Folder = None,
+    force: bool = False,
+) -> Results:
+    """Run a grid. With `out`, it can be resumed, and the files of `lagwise sweep` go there."""
+    from lagwise.progress import Progress
+    from lagwise.sweeps import sweep as experiment
+    from lagwise.sweeps.bench import Where
+    from lagwise.sweeps.grid import parse_precision
+
+    listed = isinstance(vary, Mapping) and vary
+    if not listed or any(isinstance(v, str) or not isinstance(v, Iterable) for v in vary.values()):
+        raise InputError('vary: give each key a list, as in {"workload.load": [0.5, 0.9]}')
+    order = experiment.Order(
+        *_read(scenario),
+        axes={key: _plain(list(values)) for key, values in vary.items()},
+        settings=_plain(settings or {}),
+        policy=_names(policy),
+        seed=_plain(seed),
+        jobs=_count("jobs", jobs),
+        warmup=_count("warmup", warmup, 0),
+        precision=None if precision is None else parse_precision(precision),
+        most_jobs=_count("max_jobs", max_jobs) or experiment.MOST_JOBS,
+        live=live or live_jobs is not None,
+        live_jobs=_count("live_jobs", live_jobs),
+    )
+    where = Where(
+        None if out is None else Path(out), force, _count("processes", processes), cluster
+    )
+    swept = experiment.sweep(order, where, Progress(quiet=True))
+    if where.out is not None:
+        from lagwise.report.sweeps import write_files
+
+        write_files(swept, where.out)
+    return Results(swept.to_json())
+
+
+def _study(scenario: Scenario, policy: Policies, seed: int, settings: Settings) -> "Study":
+    from lagwise.study import make_study
+
+    study = make_study(*_read(scenario), _plain(settings or {}), _names(policy), _plain(seed))
+    study.require_traffic()
+    return study
+
+
+def _read(scenario: Scenario) -> tuple[dict[str, Any], str, Path]:
+    from lagwise.study import read_scenario
+
+    if isinstance(scenario, Mapping):
+        return _plain(scenario), "scenario", Path()
+    return read_scenario(Path(scenario))
+
+
+def _names(policy: Policies) -> str | None:
+    if policy is None or isinstance(policy, str):
+        return policy
+    if isinstance(policy, type):
+        return f"{policy.__module__}:{policy.__qualname__}"
+    return ",".join(str(_names(each)) for each in policy)
+
+
+def _plain(given: Any) -> Any:
+    """A copy as TOML would give it: lists for tuples and arrays, and Python's own numbers."""
+    if isinstance(given, Mapping):
+        return {key: _plain(value) for key, value in given.items()}
+    if hasattr(given, "tolist"):
+        return given.tolist()
+    if isinstance(given, list | tuple | range):
+        return [_plain(each) for each in given]
+    return os.fspath(given) if isinstance(given, os.PathLike) else deepcopy(given)
+
+
+def _count(name: str, given: Any, least: int = 1) -> int | None:
+    """1e6 will do for a million."""
+    if given is None:
+        return None
+    number = _plain(given)
+    if type(number) not in (int, float) or not least <= number <= 1e12 or number % 1:
+        raise InputError(f"{name} must be a whole number from {least} to 10^12, not {given!r}")
+    return int(number)

@@ -1,0 +1,139 @@
+"""The commands that run many experiments."""
+
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from lagwise.cli import options
+
+Processes = Annotated[
+    int | None, Option(min=1, max=1024, metavar="N", help="[default: one for each core]")
+]
+Cluster = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers instead.")
+]
+Afresh = Annotated[bool, Option("--force", help="Drop the points and results that are in DIR.")]
+
+
+def sweep(
+    file: options.File,
+    vary: Annotated[
+        list[str],
+        Option(metavar="KEY=A,B,C", help="Values, or START:STOP:STEP. Repeat for a grid."),
+    ],
+    out: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="A sweep there is resumed. [default: new, in lagwise-results]"),
+    ] = None,
+    force: Afresh = False,
+    policy: options.Policies = None,
+    jobs: options.Jobs = None,
+    warmup: options.Warmup = None,
+    precision: Annotated[
+        str | None, Option(metavar="1%", help="Run each point until its interval is so tight.")
+    ] = None,
+    max_jobs: Annotated[
+        int, Option(min=1, max=10**12, metavar="N", help="Where --precision gives up.")
+    ] = 100_000_000,
+    live: Annotated[bool, Option("--live", help="Also run each point over HTTP.")] = False,
+    live_jobs: Annotated[
+        int | None, Option(min=1, metavar="N", help="Jobs of a live point. [default: 16 s of them]")
+    ] = None,
+    processes: Processes = None,
+    cluster: Cluster = None,
+    seed: options.Seed = 1,
+    settings: options.Settings = None,
+    as_json: options.Json = False,
+) -> None:
+    """Theory and simulation over a grid of settings, as tables and plots."""
+    from balancer.scenario.reader import parse_settings
+    from lagwise.progress import Progress
+    from lagwise.report.folders import usual_folder
+    from lagwise.study import read_scenario
+    from lagwise.sweeps import sweep as experiment
+    from lagwise.sweeps.bench import Where
+    from lagwise.sweeps.grid import parse_axes, parse_precision
+
+    order = experiment.Order(
+        *read_scenario(file),
+        axes=parse_axes(vary),
+        settings=parse_settings(settings or []),
+        policy=policy,
+        seed=seed,
+        jobs=jobs,
+        warmup=warmup,
+        precision=None if precision is None else parse_precision(precision),
+        most_jobs=max_jobs,
+        live=live or live_jobs is not None,
+        live_jobs=live_jobs,
+    )
+    out = out or usual_folder()
+    with redirect_stdout(sys.stderr):
+        swept = experiment.sweep(order, Where(out, force, processes, cluster), Progress())
+
+    from lagwise.report import sweeps as report
+    from lagwise.report.terminal import print_table
+
+    report.write_files(swept, out)
+    options.say_if_interpreted()
+    if as_json:
+        print(swept.to_json())
+    else:
+        for key in swept.measures:
+            print_table(report.table(swept, key))
+    for warning in swept.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    print(f"Report: {out / 'report.html'}", file=sys.stderr if as_json else sys.stdout)
+
+
+def reproduce(
+    what: Annotated[
+        list[str] | None,
+        Argument(metavar="[PAPER[/FIGURE]]...", help="Such as round-robin/9. [default: all]"),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="A run there is resumed. [default: new, in lagwise-results]"),
+    ] = None,
+    force: Afresh = False,
+    full: Annotated[bool, Option("--full", help="The papers' run lengths: many hours.")] = False,
+    scale: Annotated[
+        float, Option(callback=options.positive, metavar="X", help="Multiplies the run lengths.")
+    ] = 1.0,
+    listing: Annotated[bool, Option("--list", help="Name the figures, and stop.")] = False,
+    processes: Processes = None,
+    cluster: Cluster = None,
+    seed: options.Seed = 1,
+    as_json: options.Json = False,
+) -> None:
+    """Redraw the papers' figures, and check what their texts claim."""
+    from lagwise.experiments.results import as_json as dump
+    from lagwise.papers import catalogue
+    from lagwise.progress import Progress
+    from lagwise.report import papers as report
+    from lagwise.report.folders import usual_folder
+    from lagwise.report.tables import Table
+    from lagwise.report.terminal import print_table
+    from lagwise.sweeps.bench import Where
+
+    figures = catalogue.select(what or [])
+    if listing:
+        titles = {name: catalogue.title_of(name) for name in figures}
+        if as_json:
+            print(dump({"figures": [{"name": n, "title": title} for n, title in titles.items()]}))
+        else:
+            print_table(Table("Figures", ["name", "shows"], [*map(list, titles.items())], 2))
+        return
+    out, done = out or usual_folder(), []
+    where = Where(out, force, processes, cluster)
+    for figure in catalogue.reproduce(figures, full, scale, seed, where, Progress()):
+        done.append(figure)
+        if not as_json:
+            report.print_verdicts(figure)
+    text = report.write_files(done, out, {"seed": seed, "full": full, "scale": scale})
+    options.say_if_interpreted()
+    print(text if as_json else report.tally_of(done))
+    print(f"Report: {out / 'report.html'}", file=sys.stderr if as_json else sys.stdout)

@@ -1,0 +1,119 @@
+"""Numbers that carry their noise, and the verdicts that can be drawn from them."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Literal
+
+import numpy as np
+
+from balancer.simulator.intervals import around
+from balancer.simulator.tally import BATCHES
+from balancer.theory.laws import Floats
+from lagwise.report.tables import Unit
+
+Verdict = Literal["holds", "differs", "undecided"]
+
+
+class Quantity:
+    """A mean with its batches. Arithmetic goes batch by batch, so noise that runs share cancels.
+
+    It is infinite if the system is unstable, and NaN if nothing was measured.
+    """
+
+    def __init__(self, mean: float, noise: Floats | None = None) -> None:
+        self.mean = float(mean)
+        self.noise = np.zeros(BATCHES) if noise is None or math.isinf(mean) else noise
+
+    @classmethod
+    def of_batches(cls, means: Iterable[float]) -> "Quantity":
+        found = np.array(list(means))
+        if len(found) < BATCHES:
+            return cls(math.nan)
+        return cls(found.mean(), found - found.mean())
+
+    @cached_property
+    def error(self) -> float:
+        """Half the width of its 95% interval."""
+        if not (self.noise.any() and math.isfinite(self.mean)):
+            return 0.0
+        return around(self.mean, self.noise.tolist()).half_width or 0.0
+
+    def __sub__(self, other: "Quantity | float") -> "Quantity":
+        other = exactly(other)
+        return Quantity(self.mean - other.mean, self.noise - other.noise)
+
+    def __mul__(self, factor: float) -> "Quantity":
+        return Quantity(self.mean * factor, self.noise * factor)
+
+    def __truediv__(self, other: "Quantity | float") -> "Quantity":
+        other = exactly(other)
+        if not (math.isfinite(ratio := self.mean / other.mean) and ratio):
+            return Quantity(ratio)
+        return Quantity(ratio, (self.noise - ratio * other.noise) / other.mean)
+
+    def __str__(self) -> str:
+        if not math.isfinite(self.mean):
+            return "unknown" if math.isnan(self.mean) else "unstable"
+        return Unit("", 1).show(self.mean, self.error or None)
+
+
+def exactly(number: Quantity | float) -> Quantity:
+    return number if isinstance(number, Quantity) else Quantity(number)
+
+
+@dataclass(frozen=True)
+class Check:
+    """It holds if `margin` is above `error`, and differs if it is below minus `error`."""
+
+    margin: float
+    error: float
+    figures: str
+
+    @property
+    def verdict(self) -> Verdict:
+        if self.margin > self.error:
+            return "holds"
+        return "differs" if self.margin <= -self.error else "undecided"
+
+
+def below(low: Quantity | float, high: Quantity | float, where: str = "") -> Check:
+    gap = exactly(high) - low
+    shown = [f"{each:.4g}" if isinstance(each, int | float) else str(each) for each in (low, high)]
+    return Check(gap.mean, gap.error, _at(where, " against ".join(shown)))
+
+
+def near(found: Quantity | float, target: float, within: float, where: str = "") -> Check:
+    found = exactly(found)
+    figures = _at(where, f"{found} against {target:.4g}, give or take {within:.2g}")
+    return Check(within - abs(found.mean - target), found.error, figures)
+
+
+def falling(points: dict[float, Quantity], axis: str) -> list[Check]:
+    pairs = pairwise(points.items())
+    return [below(late, early, f"{axis} {b:g} and {a:g}") for (a, early), (b, late) in pairs]
+
+
+@dataclass(frozen=True)
+class Claim:
+    text: str
+    verdict: Verdict
+    figures: str
+    why: str = ""  # what was found behind a verdict other than "holds"
+
+
+def claim(text: str, *checks: Check | Iterable[Check], why: str = "") -> Claim:
+    """It holds if every check does, and differs if any does. Its figures are the worst check's."""
+    listed = [each for some in checks for each in ([some] if isinstance(some, Check) else some)]
+    order = ("differs", "undecided", "holds")
+    worst = min(listed, key=lambda each: (order.index(each.verdict), each.margin))
+    held = sum(each.verdict == "holds" for each in listed)
+    count = f"{held} of {len(listed)} checks hold; worst at " if len(listed) > 1 else ""
+    figures = count + worst.figures
+    return Claim(text, worst.verdict, figures, why if worst.verdict != "holds" else "")
+
+
+def _at(where: str, figures: str) -> str:
+    return f"{where}: {figures}" if where else figures

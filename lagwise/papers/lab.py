@@ -1,0 +1,110 @@
+"""What a figure is, and the runs from which it is made."""
+
+import math
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from balancer.simulator.intervals import means_by_batch, part_means
+from balancer.simulator.tally import BATCHES
+from lagwise.papers.claims import Claim, Quantity
+from lagwise.report.curves import Curve, Panel
+from lagwise.report.tables import Table
+from lagwise.sweeps.bench import Bench
+from lagwise.sweeps.points import Json, predicted, run_alone, study_at
+from lagwise.sweeps.task import Task
+
+Key = TypeVar("Key", bound=Hashable)
+Series = dict[float, Quantity]
+LOAD = "load (share of capacity)"
+RESPONSE = "mean response (s)"
+
+
+@dataclass(frozen=True)
+class Drawing:
+    panels: list[Panel]
+    claims: list[Claim]
+    method: str
+    columns: int = 3
+    table: Table | None = None
+
+
+class Run:
+    """One policy at one point: its measures, by name."""
+
+    def __init__(self, result: Json) -> None:
+        self.row = result["rows"][0]
+        self._batches = result.get("batches")
+
+    def __getitem__(self, measure: str) -> Quantity:
+        if self.row["unstable"]:
+            return Quantity(math.inf)
+        if self._batches is None:
+            return Quantity(self.row[f"mean_{measure}"])
+        return Quantity.of_batches(self._batches.get(measure, []))
+
+
+class Lab:
+    def __init__(self, bench: Bench, title: str, full: bool, scale: float, seed: int) -> None:
+        self.full = full
+        self.seed = seed
+        self._bench, self._title, self._scale = bench, title, scale
+
+    def length(self, usual: int, full: int, least: int = 10 * BATCHES) -> int:
+        return max(least, round((full if self.full else usual) * self._scale))
+
+    def compute(self, function: Callable[..., Json], cases: Mapping[Key, Json]) -> dict[Key, Json]:
+        tasks = [Task.of(function, **arguments) for arguments in cases.values()]
+        return dict(zip(cases, self._bench.results(self._title, tasks), strict=True))
+
+    def simulate(
+        self, scenarios: Mapping[Key, Json], jobs: int, warmup: int | None = None
+    ) -> dict[Key, Run]:
+        """All on the same seed, so that their noise cancels as far as it can."""
+        lengths = {"seed": self.seed, "jobs": jobs, "warmup": warmup}
+        cases = {key: {"document": each, **lengths} for key, each in scenarios.items()}
+        return {key: Run(result) for key, result in self.compute(batched, cases).items()}
+
+    def theory(self, scenarios: Mapping[Key, Json]) -> dict[Key, Run]:
+        """Only for policies that have an exact answer."""
+        cases = {
+            key: {"document": each, "settings": {}, "policy": None, "seed": 1}
+            for key, each in scenarios.items()
+        }
+        return {key: Run(result) for key, result in self.compute(predicted, cases).items()}
+
+
+def scenario(policy: str | Json, rates: tuple[float, ...], delay: Any = 0, **workload: Any) -> Json:
+    return {
+        "policy": {"name": policy} if isinstance(policy, str) else policy,
+        "servers": [{"rate": rate} for rate in rates],
+        "feedback": {"delay": delay},
+        "workload": workload,
+    }
+
+
+def series(runs: Mapping[Any, Run], name: Hashable, measure: str = "response") -> Series:
+    """From runs whose keys are (name, x)."""
+    return {x: run[measure] for (own, x), run in runs.items() if own == name}
+
+
+def relative(points: Series, base: Series) -> Series:
+    return {x: point / base[x] for x, point in points.items()}
+
+
+def curve(name: str, points: Series, **look: Any) -> Curve:
+    means = [each.mean if math.isfinite(each.mean) else None for each in points.values()]
+    return Curve(name, [*points], means, [each.error for each in points.values()], **look)
+
+
+def batched(folder: str, document: Json, seed: int, jobs: int, warmup: int | None) -> Json:
+    row, tally = run_alone(study_at(folder, document, {}, None, seed), jobs, warmup)
+    batches = {key: means_by_batch(tally, key) for key in ("response", "weighted_response", "cost")}
+    parts = {
+        "controlled": [batch.controlled for batch in tally.batches],
+        "bias": [batch.estimate_errors for batch in tally.batches],
+    }
+    for server in range(len(tally.batches[0].servers)):
+        parts[f"server {server}"] = [batch.servers[server] for batch in tally.batches]
+    batches |= {key: part_means(own) for key, own in parts.items() if any(p.count for p in own)}
+    return {"rows": [{"unstable": row.unstable, "spread": row.estimate_spread}], "batches": batches}

@@ -1,0 +1,357 @@
+"""Round-robin's value functions, and the policies that improve on it."""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from balancer.scenario.distributions import parse
+from balancer.theory.laws import Floats, law_of
+from balancer.theory.periodic import PeriodicQueue, Sizes
+from lagwise.papers.claims import below, claim, near
+from lagwise.papers.lab import LOAD, Drawing, Lab, curve, relative, scenario, series
+from lagwise.report.curves import Curve, Panel
+from lagwise.report.tables import Table
+from lagwise.sweeps.points import Json, study_at
+
+CITATION = 'Hyytiä and Aalto, "Round-Robin Routing Policy"'
+WITH_FEES: dict[str, Json] = {
+    **{name: {"name": name} for name in ("lwl", "myopic", "fpi-rnd")},
+    "fpi-rnd, uniform": {"name": "fpi-rnd", "split": "uniform"},
+    "fpi-rr": {"name": "fpi-rr"},
+}
+PRINTED_COSTS = (2.20, 2.12, 1.92, 1.91, 1.88)
+BACKLOGS = "backlog of server 1 (s)", "backlog of server 2 (s)"
+
+
+def _queue(arrival_rate: float, size: object) -> PeriodicQueue:
+    return PeriodicQueue([False, True], arrival_rate, 1, Sizes(law_of(parse(size).build().form)))
+
+
+def _with_fees(name: str, arrival_rate: float = 0.8) -> Json:
+    document = scenario(WITH_FEES[name], (), rate=arrival_rate, size=1)
+    return document | {"servers": [{"rate": 1, "fee": 1}, {"rate": 1, "fee": 4}]}
+
+
+def _rule(document: Json) -> Callable[[float, float, float], int]:
+    """The real policy's choice, given both backlogs and the job's value."""
+    study = study_at(".", document, {}, None, 1)
+    router = study.router(study.policies[0])
+
+    def choose(first: float, second: float, value: float) -> int:
+        router.ledgers[0].free_at, router.ledgers[1].free_at = float(first), float(second)
+        return router.choose(0.0, 1.0, value)
+
+    return choose
+
+
+def two_or_one(lab: Lab) -> Drawing:
+    """Two servers against one that is twice as fast."""
+    loads = [step / 20 for step in range(1, 19)]
+    pools = {"two servers": (1, 1), "one fast server": (2,)}
+    runs = lab.theory(
+        {(n, x): scenario("rr", r, load=x, size=1) for n, r in pools.items() for x in loads}
+    )
+    waits, responses = ([series(runs, name, key) for name in pools] for key in ("wait", "response"))
+    return Drawing(
+        [
+            Panel(LOAD, label, [curve(*each) for each in zip(pools, found, strict=True)])
+            for label, found in (("mean wait (s)", waits), ("mean response (s)", responses))
+        ],
+        [
+            claim(
+                "Two servers have the shorter wait",
+                (below(waits[0][x], waits[1][x], f"load {x}") for x in loads),
+            ),
+            claim(
+                "One fast server has the shorter response",
+                (below(responses[1][x], responses[0][x], f"load {x}") for x in loads),
+            ),
+        ],
+        "Exact, for jobs of size 1 under round-robin.",
+    )
+
+
+def _contours(backlogs: Floats, surface: Floats, axes: Axes) -> None:
+    lines = axes.contour(backlogs, backlogs, surface.T, 8, colors="black", linewidths=0.8)
+    axes.clabel(lines, fontsize=8)
+
+
+def value_function(lab: Lab) -> Drawing:
+    """The value function of two servers with equal jobs."""
+    backlogs, upper, lower, skews, slopes = np.linspace(0, 4, 81), [], [], {}, []
+    for rate in (0.2, 1.0, 1.8):
+        queue = _queue(rate, 1)
+        first, second = queue.values(backlogs) / rate
+        surface = first[:, None] + second
+        skews[rate] = abs(surface - surface.T).max() / surface.max()
+        slopes += [
+            near(slope, 0, 1e-4, f"{rate} jobs a second")
+            for slope in np.diff(queue.values(np.array([0, 1e-6])) / rate).ravel() / 1e-6
+        ]
+        title = f"{rate:g} jobs a second"
+        upper.append(Panel(*BACKLOGS, title=title, extra=partial(_contours, backlogs, surface)))
+        phases = {"phase 1": first, "phase 2: next in turn": second}
+        curves = [Curve(name, backlogs.tolist(), own.tolist()) for name, own in phases.items()]
+        lower.append(Panel("backlog (s)", "value (s²)", curves, title))
+    return Drawing(
+        upper + lower,
+        [
+            claim(
+                "The value function grows more symmetric with the load",
+                (
+                    below(skews[b], skews[a], f"{b} and {a} jobs a second")
+                    for a, b in pairwise(skews)
+                ),
+            ),
+            claim("Each part starts with a slope of 0", slopes),
+        ],
+        "Exact, for the virtual waiting time. Above, the whole system; below, its two parts.",
+    )
+
+
+def sensitivity(lab: Lab) -> Drawing:
+    """The value function for four distributions of sizes."""
+    sizes = {
+        "size 1": 1,
+        "uniform to 2": {"dist": "uniform", "low": 0, "high": 2},
+        "0.5 or 5": {"dist": "discrete", "values": [0.5, 5], "probs": [8 / 9, 1 / 9]},
+        "0.5 or 10": {"dist": "discrete", "values": [0.5, 10], "probs": [18 / 19, 1 / 19]},
+    }
+    backlogs = np.linspace(0, 3, 61)
+    values = {name: _queue(1.6, size).values(backlogs) / 1.6 for name, size in sizes.items()}
+    return Drawing(
+        [
+            Panel(
+                "backlog (s)",
+                "value (s²)",
+                [
+                    Curve(name, backlogs.tolist(), own[phase].tolist())
+                    for name, own in values.items()
+                ],
+                f"phase {phase + 1}",
+            )
+            for phase in (0, 1)
+        ],
+        [
+            claim(
+                "In both phases the more variable sizes have the higher curve",
+                (
+                    below(
+                        (values[a] - values[b])[phase, 1:].max(),
+                        0,
+                        f"phase {phase + 1}, {a} less {b}",
+                    )
+                    for a, b in pairwise(sizes)
+                    for phase in (0, 1)
+                ),
+            ),
+            claim(
+                "The gap between the phases at no backlog grows with the variance",
+                (
+                    below(values[a][1, 0], values[b][1, 0], f"{a} and {b}")
+                    for a, b in pairwise(sizes)
+                ),
+            ),
+        ],
+        "Exact, for two servers and 1.6 jobs a second of mean size 1.",
+    )
+
+
+def _regions(backlogs: Floats, longer: Floats, axes: Axes) -> None:
+    axes.contourf(backlogs, backlogs, longer.T, [0.5, 1.5], colors=["#8fbfdc"])
+    axes.axline((0, 0), slope=1, color="black", linewidth=0.6)
+
+
+def second_iteration(lab: Lab) -> Drawing:
+    """Where the second policy iteration takes the longer queue."""
+    choose, backlogs = _rule(scenario("fpi-rr", (1, 1), rate=0.5, size=1)), np.linspace(0, 8, 161)
+    gaps = np.subtract.outer(backlogs, backlogs)
+    longer = {
+        value: np.array([[choose(a, b, value) == (b > a) for b in backlogs] for a in backlogs])
+        & (gaps != 0)
+        for value in (0.05, 0.15, 0.3, 1)
+    }
+    cheap = [*longer][:-1]
+    starts = {value: backlogs[np.argwhere(longer[value]).min()] for value in cheap}
+    return Drawing(
+        [
+            Panel(
+                *BACKLOGS,
+                title=f"holding cost {value}",
+                extra=partial(_regions, backlogs, longer[value] * 1.0),
+            )
+            for value in cheap
+        ],
+        [
+            claim(
+                "It does so only near the diagonal, which we take as within two jobs",
+                (below(abs(gaps[longer[value]]).max(), 2, f"cost {value}") for value in cheap),
+            ),
+            claim(
+                "The higher the holding cost, the longer the queues must be",
+                (below(starts[a], starts[b], f"costs {a} and {b}") for a, b in pairwise(cheap)),
+            ),
+            claim(
+                "A job of average cost always takes the shorter queue",
+                below(int(longer[1].sum()), 1, "states"),
+            ),
+        ],
+        "Shaded are the states in which `fpi-rr` does so, with 0.5 jobs a second of size 1 and a "
+        "mean holding cost of 1.",
+    )
+
+
+def _switch_over(name: str, arrival_rate: float, firsts: Floats) -> Floats:
+    """The backlog of the second server below which it gets the job."""
+    choose, found = _rule(_with_fees(name, arrival_rate)), []
+    for first in firsts:
+        low, high = 0.0, 2 * firsts[-1]
+        for _ in range(30):
+            middle = (low + high) / 2
+            low, high = (middle, high) if choose(first, middle, 1.0) else (low, middle)
+        found.append(low)
+    return np.array(found)
+
+
+def switch_over(lab: Lab) -> Drawing:
+    """Where each policy turns to the dearer server."""
+    firsts, improved = np.linspace(0, 6, 61), [*WITH_FEES][2:]
+    found = {name: _switch_over(name, 0.8, firsts) for name in WITH_FEES}
+    bends = {name: np.ptp(np.diff(own[own > 0.01])) / 0.1 for name, own in found.items()}
+
+    def gap(name: str, other: str, rate: float) -> float:
+        return float(
+            abs(_switch_over(name, rate, firsts) - _switch_over(other, rate, firsts)).max()
+        )
+
+    curves = [Curve(name, firsts.tolist(), own.tolist()) for name, own in found.items()]
+    return Drawing(
+        [Panel(*BACKLOGS, curves)],
+        [
+            claim(
+                "The curves of FPI-RND are straight",
+                (near(bends[n], 0, 1e-3, f"{n}, change of slope") for n in improved[:2]),
+            ),
+            claim(
+                "That of FPI-RR turns slowly",
+                below(1e-3, bends["fpi-rr"], "change of slope"),
+                below(bends["fpi-rr"], 0.5, "change of slope"),
+            ),
+            claim(
+                "As the load nears 1 all three become LWL",
+                (
+                    near(gap(name, "lwl", 1.998), 0, 0.1, f"{name}, largest gap")
+                    for name in improved
+                ),
+            ),
+            claim(
+                "As it vanishes they become the myopic policy",
+                (
+                    near(gap(name, "myopic", 0.001), 0, 0.1, f"{name}, largest gap")
+                    for name in improved
+                ),
+            ),
+        ],
+        "Above its curve a policy takes server 1, whose fee is 1; below, server 2, whose fee is 4. "
+        "0.8 jobs a second of size 1.",
+    )
+
+
+def costs(lab: Lab) -> Drawing:
+    """The mean cost of a job, with fees of 1 and 4."""
+    jobs = lab.length(2_000_000, 20_000_000)
+    runs = lab.simulate({name: _with_fees(name) for name in WITH_FEES}, jobs)
+    found = {name: run["cost"] for name, run in runs.items()}
+    printed = dict(zip(found, PRINTED_COSTS, strict=True))
+    names = [name.replace(", ", ",\n") for name in found]
+    points = [
+        Curve(name, [label], [cost.mean], [cost.error], line="none")
+        for label, (name, cost) in zip(names, found.items(), strict=True)
+    ]
+    points.append(Curve("rnd", names, PRINTED_COSTS, label="the paper", line="none"))
+    rows = [[name, f"{printed[name]:.2f}", str(cost)] for name, cost in found.items()]
+    return Drawing(
+        [Panel("policy", "mean of fee + wait", points)],
+        [
+            *(
+                claim(f"{name} costs {printed[name]:.2f}", near(cost, printed[name], 0.01))
+                for name, cost in found.items()
+            ),
+            claim(
+                "FPI-RR costs least", (below(found["fpi-rr"], found[n], n) for n in [*found][:-1])
+            ),
+        ],
+        f"Two servers, and 0.8 jobs a second of size 1; {jobs:,} jobs.",
+        table=Table("Mean cost of a job", ["policy", "the paper", "simulation"], rows),
+    )
+
+
+def holding_costs(lab: Lab) -> Drawing:
+    """Very variable sizes, with holding costs."""
+    loads, jobs = (0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 0.9, 0.95), lab.length(1_000_000, 20_000_000)
+    size = {"dist": "discrete", "values": [1, 91], "probs": [0.9, 0.1]}
+
+    def cases(*names: str) -> dict[tuple[str, float], Json]:
+        return {
+            (n, x): scenario(n, (1, 1), load=x, size=size, value="exponential")
+            for n in names
+            for x in loads
+        }
+
+    runs = lab.theory(cases("rnd", "rr")) | lab.simulate(cases("jsq", "lwl", "fpi-rr"), jobs)
+    found = {name: series(runs, name, "cost") for name in ("rnd", "rr", "jsq", "lwl", "fpi-rr")}
+    ratios = {name: relative(own, found["lwl"]) for name, own in found.items()}
+    return Drawing(
+        [
+            Panel(LOAD, "mean of value × wait (s)", [curve(*e) for e in found.items()], log_y=True),
+            Panel(
+                LOAD,
+                "the same, relative to lwl",
+                [curve(*e) for e in ratios.items()],
+                y_range=(0, 5),
+            ),
+        ],
+        [
+            claim(
+                "Above load 0.1, JSQ is worse than LWL",
+                (below(1, ratios["jsq"][x], f"load {x}") for x in loads[2:]),
+            ),
+            claim(
+                "From load 0.4, FPI-RR is better than LWL",
+                (below(ratios["fpi-rr"][x], 1, f"load {x}") for x in loads[3:]),
+            ),
+            claim(
+                "At load 0.9 it is about 25% better",
+                near(ratios["fpi-rr"][0.9], 0.75, 0.05),
+                why="For long queues the solution of equation 6 is 0.45 × the sum of the "
+                "squared backlogs, less 2.5 × their gap. So equation 20 leaves LWL only "
+                "while the gap is under 5.6 s, which is nothing beside a job of 91 s. The "
+                "same code gives the cost table. A large gain does exist: sending long jobs"
+                " to the longer queue while the shorter holds over 60 s costs 0.47 times "
+                "LWL. But one step from round-robin does not find it, nor did rescaling or "
+                "cutting off the value function. We could not tell how the paper came by "
+                "its figure.",
+            ),
+            claim(
+                "Towards load 1, JSQ and FPI-RR both approach LWL",
+                below(ratios["jsq"][0.95], ratios["jsq"][0.9], "jsq, loads 0.95 and 0.9"),
+                below(ratios["fpi-rr"][0.9], ratios["fpi-rr"][0.95], "fpi-rr, loads 0.9 and 0.95"),
+            ),
+        ],
+        "Two servers; sizes of 1, or 91 for one job in ten. RND and RR are "
+        f"exact; the others have {jobs:,} jobs.",
+    )
+
+
+FIGURES = {
+    "3": two_or_one,
+    "4": value_function,
+    "5": sensitivity,
+    "6": second_iteration,
+    "8": switch_over,
+    "9": holding_costs,
+    "table": costs,
+}

@@ -1,0 +1,60 @@
+"""Folders of results. Each file appears whole, and none replaces an earlier result unasked."""
+
+import os
+import tempfile
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import count
+from pathlib import Path
+
+from balancer.errors import InputError, RunError
+
+NAMES = ("results.json", "report.html", "jobs.csv", "results.csv")
+JOURNALS = "journal-*.jsonl"
+
+
+def usual_folder() -> Path:
+    stamp = Path("lagwise-results", time.strftime("%Y%m%d-%H%M%S"))
+    return next(folder for folder in numbered(stamp) if not folder.exists())
+
+
+def check_folder(folder: Path, force: bool) -> None:
+    """Fails now, rather than after the run."""
+    if not force and (taken := earlier_results(folder)):
+        raise InputError(f"{taken[0]}: exists already; choose another --out, or add --force")
+    nearest = next(path for path in (folder, *folder.absolute().parents) if os.path.lexists(path))
+    try:
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise InputError(
+            f"{folder}: cannot be written ({error.strerror}); choose another --out"
+        ) from None
+
+
+def write_whole(folder: Path, contents: Mapping[str, bytes], stale: Iterable[Path] = ()) -> None:
+    """In the order given, so that the last file marks a whole set. `stale` ones are removed."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as staging:
+            for name, content in contents.items():
+                with Path(staging, name).open("wb") as file:
+                    file.write(content)
+                    file.flush()
+                    os.fsync(file.fileno())
+            for earlier in stale:
+                earlier.unlink()
+            for name in contents:
+                Path(staging, name).replace(folder / name)
+    except OSError as error:
+        raise RunError(f"{folder}: the results could not be written ({error.strerror})") from None
+
+
+def earlier_results(folder: Path) -> list[Path]:
+    named = [folder / name for name in NAMES if os.path.lexists(folder / name)]
+    return [*named, *folder.glob(JOURNALS)]
+
+
+def numbered(folder: Path) -> Iterator[Path]:
+    yield folder
+    for number in count(2):
+        yield Path(f"{folder.absolute()}-{number}")

@@ -1,0 +1,147 @@
+"""A sweep's files and its table."""
+
+import csv
+import io
+import json
+import math
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from balancer.scenario.fields import seconds
+from lagwise.report.curves import FORMATS, Curve, Panel, render
+from lagwise.report.folders import write_whole
+from lagwise.report.html import Section, render_page
+from lagwise.report.tables import Table, Unit
+from lagwise.sweeps.points import Json, label_of
+from lagwise.sweeps.sweep import Swept
+
+MOST_PANELS = 24
+MEASURES = {
+    "mean_response": "mean response (s)",
+    "p99_response": "99th percentile of response (s)",
+    "mean_weighted_response": "mean of value × response (s)",
+    "mean_cost": "mean of fee + value × wait",
+}
+UNITS = {
+    "load": "share of capacity",
+    "workload.rate": "jobs a second",
+    "rate": "work a second",
+    "count": "number",
+    "share": "of all jobs",
+    **dict.fromkeys(("delay", "interval", "timeout"), "s"),
+}
+
+
+def write_files(swept: Swept, folder: Path) -> None:
+    contents: dict[str, bytes] = {}
+    sections = []
+    for key in [*swept.measures, "p99_response"]:
+        panels = _panels(swept, key)
+        images = render(panels[:MOST_PANELS], 2 if len(panels) == 4 else 3)
+        contents |= {f"{key}.{suffix}": image for suffix, image in images.items()}
+        cut = f" Only the first {MOST_PANELS} panels are drawn." * (len(panels) > MOST_PANELS)
+        text = f"Bands and bars are 95% intervals. An unstable point leaves a gap.{cut}"
+        shown = table(swept, key) if key in swept.measures else None
+        sections.append(Section(MEASURES[key].capitalize(), [text], images["svg"], shown))
+    texts = {
+        "results.csv": as_csv(swept.rows),
+        "report.html": render_page(f"{swept.title}: a sweep", swept.warnings, sections),
+        "results.json": swept.to_json() + "\n",
+    }
+    contents |= {name: text.encode(errors="replace") for name, text in texts.items()}
+    plots = (folder / f"{key}.{suffix}" for key in MEASURES for suffix in FORMATS)
+    write_whole(folder, contents, [path for path in plots if path.is_file()])
+
+
+def table(swept: Swept, key: str) -> Table:
+    cells: dict[tuple[str, ...], dict[str, str]] = defaultdict(dict)
+    for row in swept.rows:
+        mean = Unit("", 1).show(row[key], row[f"{key}_ci95"])
+        text = (
+            "unstable"
+            if row["unstable"]
+            else f"≥ {mean}" * bool(mean)
+            if row["kind"] == "bound"
+            else mean
+        )
+        cells[(*(_text(row[axis]) for axis in swept.axes), row["policy"])][row["source"]] = text
+    sources = [*dict.fromkeys(row["source"] for row in swept.rows)]
+    rows = [[*names, *(found.get(each, "") for each in sources)] for names, found in cells.items()]
+    title = f"{MEASURES[key].capitalize()}, ± 95% interval"
+    return Table(title, [*swept.axes, "policy", *sources], rows, len(swept.axes) + 1)
+
+
+def _panels(swept: Swept, key: str) -> list[Panel]:
+    """The first axis runs across. There is a panel for each setting of the others."""
+    across, *others = swept.axes
+    places = {_text(value): seconds(value) for value in swept.axes[across]}
+    numbers = [x for x in places.values() if type(x) in (int, float) and math.isfinite(x)]
+    numeric = len(numbers) == len(places)
+    order = sorted(places, key=places.__getitem__) if numeric else [*places]
+    x = [places[name] for name in order] if numeric else [name[:30] for name in order]
+    x = x if numeric or len({*x}) == len(x) else order
+
+    groups: dict[str, dict[tuple[str, str], dict[str, Json]]] = defaultdict(
+        lambda: defaultdict(dict)
+    )
+    for row in swept.rows:
+        title = label_of({axis: row[axis] for axis in others}) if others else ""
+        source = "bound" if row["kind"] == "bound" else row["source"]
+        if source != "paired":
+            groups[title][row["policy"], source][_text(row[across])] = row
+    unit = UNITS.get(across) or UNITS.get(across.rpartition(".")[2])
+    panels = []
+    for title, series in groups.items():
+        curves = []
+        for (policy, source), rows in series.items():
+            y, error = ([rows.get(n, {}).get(k) for n in order] for k in (key, f"{key}_ci95"))
+            if any(value is not None for value in y):
+                curves.append(Curve(policy, x, y, error, source, line=None if numeric else "none"))
+        heights = [y for curve in curves for y in curve.y if y is not None]
+        panels.append(
+            Panel(
+                f"{across} ({unit})" if unit else across,
+                MEASURES[key],
+                curves,
+                title.replace(", ", "\n") if len(title) > 40 else title,
+                log_x=numeric and _is_wide(numbers, 100),
+                log_y=_is_wide(heights, 20),
+                extra=None if numeric else _slanted,
+            )
+        )
+    return panels
+
+
+def _slanted(axes: Any) -> None:
+    axes.tick_params(axis="x", labelrotation=20)
+    axes.margins(x=0.15)
+
+
+def _is_wide(numbers: list[float], ratio: float) -> bool:
+    return bool(numbers) and 0 < ratio * min(numbers) <= max(numbers)
+
+
+def _text(value: Any) -> str:
+    return value if isinstance(value, str) else json.dumps(value, default=str, ensure_ascii=False)
+
+
+def as_csv(rows: list[Json]) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    columns = [*dict.fromkeys(key for row in rows for key in row)]
+    writer.writerow(map(_cell, columns))
+    writer.writerows([_cell(row.get(key)) for key in columns] for row in rows)
+    return text.getvalue()
+
+
+def _cell(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    if value is None or isinstance(value, int | float):
+        return value
+    text = _text(value)
+    return (
+        f"'{text}"
+        if text.lstrip()[:1] in ("=", "+", "-", "@") or text[:1] in ("\t", "\r")
+        else text
+    )

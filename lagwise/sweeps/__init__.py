@@ -1,0 +1,1 @@
+"""Grids of experiments: their points, where those run, and what is kept of them."""

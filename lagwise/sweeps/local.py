@@ -1,0 +1,92 @@
+"""Tasks on this machine's cores.
+
+multiprocessing would import the user's script again in every child, and leave its children running
+when the parent is killed. These children import only Lagwise, and end when their input closes.
+"""
+
+import json
+import os
+import queue
+import selectors
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator
+from typing import IO, cast
+
+from balancer.errors import RunError
+from lagwise.sweeps.task import Runner, Task
+
+# More threads would fight over the cores, and could change the last digit of a sum.
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
+class LocalRunner(Runner):
+    def __init__(self, folder: str, processes: int) -> None:
+        super().__init__(folder)
+        self._most = processes
+        self._children: list[subprocess.Popen[str]] = []
+
+    def run(self, tasks: list[Task]) -> Iterator[tuple[Task, str]]:
+        while len(self._children) < min(self._most, len(tasks)):
+            self._children.append(
+                subprocess.Popen(
+                    [sys.executable, "-P", "-m", __name__, self.folder, json.dumps(sys.path)],
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    text=True,
+                    env=os.environ | ONE_THREAD,
+                    start_new_session=True,  # Ctrl-C reaches only the parent
+                )
+            )
+        waiting = tasks[::-1]
+        with selectors.DefaultSelector() as busy:
+
+            def feed(child: subprocess.Popen[str]) -> None:
+                if waiting:
+                    task = waiting.pop()
+                    print(json.dumps([task.function, task.arguments]), file=child.stdin, flush=True)
+                    busy.register(cast(IO[str], child.stdout), selectors.EVENT_READ, (child, task))
+
+            for child in self._children:
+                feed(child)
+            while busy.get_map():
+                for ready, _ in busy.select():
+                    child, task = busy.unregister(ready.fileobj).data
+                    if not (outcome := child.stdout.readline()).endswith("\n"):
+                        raise RunError(
+                            f"a process of the sweep ended with code {child.wait()}; "
+                            "the same command goes on from the points that are done"
+                        )
+                    feed(child)
+                    yield task, outcome
+
+    def close(self) -> None:
+        for child in self._children:
+            with child:
+                child.kill()
+
+
+def _serve() -> None:
+    folder, path = sys.argv[1:]
+    sys.path += [place for place in json.loads(path) if place not in sys.path]
+    answer = os.fdopen(os.dup(1), "w", buffering=1)
+    os.dup2(2, 1)  # a policy's prints must not pass for an answer
+    orders: queue.SimpleQueue[str] = queue.SimpleQueue()
+
+    def listen() -> None:
+        for line in os.fdopen(os.dup(0)):
+            orders.put(line)
+        os._exit(0)
+
+    threading.Thread(target=listen, daemon=True).start()
+    while True:
+        print(Task(*json.loads(orders.get())).run(folder), file=answer)
+
+
+if __name__ == "__main__":
+    _serve()

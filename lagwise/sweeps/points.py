@@ -1,0 +1,113 @@
+"""What is run at one point of a grid, for one policy. Each depends on its arguments alone."""
+
+import math
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import deepcopy
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from balancer.errors import InputError, RunError
+from balancer.simulator.tally import Tally
+from lagwise.experiments.results import Results, Row
+from lagwise.experiments.simulation import USUAL_JOBS, new_results, run_policy, unsettled
+from lagwise.progress import Progress
+from lagwise.study import Study, make_study
+
+FIRST_TRY = 50_000
+MOST_GROWTH = 30
+Json = dict[str, Any]
+
+
+def label_of(settings: Json) -> str:
+    return ", ".join(f"{key}={value}" for key, value in settings.items()) or "the scenario"
+
+
+def study_at(folder: str, document: Json, settings: Json, policy: str | None, seed: int) -> Study:
+    changes = {key: value for key, value in deepcopy(settings).items() if key != "seed"}
+    origin, seed = f"at {label_of(settings)}", settings.get("seed", seed)
+    study = make_study(deepcopy(document), origin, Path(folder), changes, policy, seed)
+    study.require_traffic()
+    return study
+
+
+def predicted(folder: str, **point: Any) -> Json:
+    from lagwise.experiments.theory import theory  # SciPy
+
+    return _kept(theory(study_at(folder, **point)))
+
+
+def simulated(
+    folder: str,
+    jobs: int | None,
+    warmup: int | None,
+    precision: float | None,
+    most_jobs: int,
+    **point: Any,
+) -> Json:
+    """With `precision`, the run is repeated at greater lengths until its intervals are tight."""
+    study = study_at(folder, **point)
+    results, usual = new_results(study), USUAL_JOBS if precision is None else FIRST_TRY
+    span = study.span(jobs, warmup, min(usual, most_jobs))
+    while True:
+        with _naming(point["settings"]):
+            row, _ = run_alone(study, span.jobs, span.warmup)
+        results.results = [row]
+        excess = 0.0 if precision is None or row.unstable else _width(row, results) / precision
+        if excess <= 1:
+            break
+        # An interval shrinks with the root of the length. Aim a little beyond.
+        wanted = math.ceil(span.jobs * min(MOST_GROWTH, max(1.5, 1.25 * excess**2)))
+        longer = study.span(min(wanted, most_jobs), warmup, 0)
+        if longer.jobs <= span.jobs:
+            results.warnings.append(
+                f"{row.policy}: the precision was not reached in {span.jobs:,} jobs"
+                + (", the whole trace." if study.workload.recording else "; raise --max-jobs.")
+            )
+            break
+        span = longer
+    results.warnings += unsettled(study, [row])
+    return _kept(results)
+
+
+def run_alone(study: Study, jobs: int, warmup: int | None) -> tuple[Row, Tally]:
+    span = study.span(jobs, warmup, jobs)
+    return run_policy(study, study.policies[0], span, "simulation", Progress(quiet=True))
+
+
+def live(folder: str, jobs: int | None, **point: Any) -> Json:
+    from balancer.access import read_token
+    from lagwise.experiments.compare import plan_for, run_pair
+
+    study = study_at(folder, **point)
+    results = new_results(study)
+    plan = plan_for(study, jobs, None, None, None, "timed", None, read_token(None))
+    with tempfile.TemporaryDirectory(prefix="lagwise-") as scratch, _naming(point["settings"]):
+        journal = Path(scratch, "journal")
+        pair = run_pair(study, study.policies[0], plan, journal, Progress(quiet=True))
+    results.results, results.warnings = [pair.paired[0], pair.live.row], pair.live.warnings
+    return _kept(results)
+
+
+def _width(row: Row, results: Results) -> float:
+    """The widest interval of the means that matter, as a share of its mean."""
+    shares = []
+    for key in results.measures():
+        mean, half_width = getattr(row, key), getattr(row, f"{key}_ci95")
+        shares.append(math.inf if half_width is None else half_width / (mean or 1))
+    return max(shares) if row.settled else math.inf
+
+
+def _kept(results: Results) -> Json:
+    rows = [asdict(row) for row in results.results]
+    return {"rows": rows, "warnings": results.warnings, "measures": results.measures()}
+
+
+@contextmanager
+def _naming(settings: Json) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, RunError) as error:
+        raise type(error)(f"at {label_of(settings)}: {error}") from None

@@ -1,0 +1,56 @@
+"""A piece of work as plain data, so that any process can do it and its result can be kept."""
+
+import hashlib
+import json
+import pkgutil
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+from balancer.errors import InputError, RunError
+
+
+@dataclass(frozen=True)
+class Task:
+    function: str  # module:name
+    arguments: str  # JSON
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], /, **arguments: Any) -> Self:
+        return cls(f"{function.__module__}:{function.__name__}", json.dumps(arguments, default=str))
+
+    @cached_property
+    def key(self) -> str:
+        """Without the module, so that stored points outlive a move of the code."""
+        name = self.function.partition(":")[2]
+        return hashlib.sha256(f"{name} {self.arguments}".encode()).hexdigest()[:32]
+
+    def run(self, folder: str) -> str:
+        """Its outcome as JSON. `folder` is where the scenario's files are."""
+        try:
+            result = pkgutil.resolve_name(self.function)(folder, **json.loads(self.arguments))
+        except (InputError, RunError) as error:
+            return json.dumps({"error": str(error), "input": isinstance(error, InputError)})
+        return json.dumps({"result": result})
+
+
+def result_of(outcome: str) -> Any:
+    content = json.loads(outcome)
+    if "error" in content:
+        raise (InputError if content["input"] else RunError)(content["error"])
+    return content["result"]
+
+
+class Runner:
+    """Runs tasks in this process. The other runners give the same outcomes, in any order."""
+
+    def __init__(self, folder: str) -> None:
+        self.folder = folder
+
+    def run(self, tasks: list[Task]) -> Iterator[tuple[Task, str]]:
+        for task in tasks:
+            yield task, task.run(self.folder)
+
+    def close(self) -> None:
+        pass
