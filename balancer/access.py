@@ -2,6 +2,7 @@
 
 import hmac
 import os
+from collections.abc import Mapping
 from pathlib import Path
 
 from aiohttp import web
@@ -34,17 +35,21 @@ def credentials(token: str | None) -> dict[str, str]:
 
 
 def check_access(request: web.BaseRequest, token: str | None) -> None:
-    if "Origin" in request.headers:  # a browser adds it to all that could change anything
+    check_headers(request.headers, token)
+
+
+def check_headers(headers: Mapping[str, str], token: str | None) -> None:
+    if "Origin" in headers:  # a browser adds it to all that could change anything
         raise web.HTTPForbidden(text="web pages may not use this path\n")
     if token is not None:
-        scheme, _, given = request.headers.get("Authorization", "").partition(" ")
+        scheme, _, given = headers.get("Authorization", "").partition(" ")
         matches = hmac.compare_digest(given.strip().encode(errors="replace"), token.encode())
         if scheme.lower() != "bearer" or not matches:
             raise web.HTTPUnauthorized(
                 text="send the token, as Authorization: Bearer TOKEN\n",
                 headers={"WWW-Authenticate": "Bearer"},
             )
-    elif not _names_this_machine(request.host):
+    elif not _names_this_machine(headers.get("Host", "localhost")):
         # A page can point its own name at 127.0.0.1, and then counts as the same origin.
         raise web.HTTPForbidden(text="without a token, use a loopback address or localhost\n")
 

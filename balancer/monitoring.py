@@ -2,12 +2,12 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from itertools import accumulate
 from typing import Any
 
 from aiohttp import web
-from prometheus_client import CollectorRegistry, ProcessCollector
+from prometheus_client import ProcessCollector
 from prometheus_client.core import (
     CounterMetricFamily,
     GaugeMetricFamily,
@@ -73,18 +73,23 @@ class LoopLag:
         self._arm()
 
 
-class MetricsPage(Collector):
+class MetricsPage:
     def __init__(self, metrics: Callable[[], Iterable[Metric]], lag: LoopLag) -> None:
         self._metrics = metrics
         self._lag = lag
-        self._registry = CollectorRegistry(auto_describe=False)
-        self._registry.register(self)
-        ProcessCollector(registry=self._registry)
-
-    def collect(self) -> Iterator[Metric]:
-        yield from self._metrics()
-        yield histogram("event_loop_lag_seconds", "How late a timer ran.", self._lag.times)
+        self._process = ProcessCollector(registry=None)
 
     async def serve(self, request: web.BaseRequest) -> web.Response:
-        encode, content_type = choose_encoder(request.headers.get("Accept", ""))
-        return web.Response(body=encode(self._registry), headers={"Content-Type": content_type})
+        lag = histogram("event_loop_lag_seconds", "How late a timer ran.", self._lag.times)
+        return metrics_response(request, [*self._metrics(), lag, *self._process.collect()])
+
+
+def metrics_response(request: web.BaseRequest, metrics: list[Metric]) -> web.Response:
+    """In the format that the request asks for."""
+
+    class Collected(Collector):
+        def collect(self) -> list[Metric]:
+            return metrics
+
+    encode, content_type = choose_encoder(request.headers.get("Accept", ""))
+    return web.Response(body=encode(Collected()), headers={"Content-Type": content_type})

@@ -69,7 +69,7 @@ def is_loopback(host: str) -> bool:
         return False
 
 
-def listen(address: Address) -> tuple[socket.socket, Address]:
+def listen(address: Address, shared: bool = False) -> tuple[socket.socket, Address]:
     """A listening socket, and the address that it got."""
     family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
     try:
@@ -77,12 +77,20 @@ def listen(address: Address) -> tuple[socket.socket, Address]:
             (address.host, address.port),
             family=family,
             backlog=BACKLOG,
+            reuse_port=shared,
             dualstack_ipv6=address.host == "::",
         )
     except (OSError, OverflowError, TypeError) as error:
         cause = str(getattr(error, "strerror", None) or error).partition(" (while")[0]
         raise RunError(f"cannot listen on {address}: {cause}; choose another address") from None
     return listener, Address(address.host, listener.getsockname()[1])
+
+
+def listen_together(address: Address, count: int) -> tuple[list[socket.socket], Address]:
+    """Sockets on one port, among which Linux deals out the connections."""
+    alone, address = listen(address)  # fails if another program has the port, even a shared one
+    alone.close()
+    return [listen(address, shared=True)[0] for _ in range(count)], address
 
 
 def allow_many_sockets() -> None:

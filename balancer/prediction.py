@@ -64,17 +64,26 @@ def _by_formula(system: System, router: Router, undelayed: bool) -> Answer | Non
     policy = router.policy
     if isinstance(policy, RandomSplit):
         return random_split(system, policy.shares())
+    if len(system.rates) == 1 and system.source != "probe":
+        return random_split(system, [1.0])
+    if system.has_slots:
+        return None
+    # Each dispatcher takes turns and keeps backlogs by itself.
+    alone = system.dispatchers == 1
     if isinstance(policy, ByInterval) and not (policy.by_size and system.size_noise):
+        if not alone and max(map(len, policy.groups)) > 1:
+            return None
         intervals, cuts = intervals_of(system, policy)
         return answer_for(intervals, policy.groups, cuts)
-    if system.background_share:
+    if system.background_share or not (alone or router.estimate == "perfect"):
         return None
     if isinstance(policy, LeastWorkLeft):
         return _one_queue(system)
     if isinstance(policy, RoundRobin):
         return round_robin(system, policy.sequence)
     # The time-aware estimate is wrong even with no delay: it takes silence to mean nothing.
-    sees_truth = router.estimate == "perfect" or (undelayed and router.estimate != "time-aware")
+    truthful = undelayed and router.estimate not in ("time-aware", "polled")
+    sees_truth = router.estimate == "perfect" or truthful
     if not sees_truth or (router.estimate == "last-position" and {*system.disciplines} != {"fcfs"}):
         return None
     if type(policy) is ShortestQueue and (policy.own_job or len(set(policy.speeds)) == 1):

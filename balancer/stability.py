@@ -48,13 +48,23 @@ def exact_gate(system: System, policy: GatedVita) -> Gate | None:
     """None unless the kept server is as the bound takes it. A delay only shuts the gate more."""
     from balancer.planning import gate_of  # SciPy
 
-    if system.disciplines[policy.kept] != "ps" or system.background_share or len(system.rates) < 2:
+    others = system.background_share or system.dispatchers > 1
+    if (
+        system.disciplines[policy.kept] != "ps"
+        or others
+        or system.has_slots
+        or len(system.rates) < 2
+    ):
         return None
     return gate_of(system, policy.kept, policy.threshold)
 
 
 def power_of_d_rule(system: System, policy: Policy) -> Rule | None:
     """In jobs a second. None for another policy, or if a class holds servers of unequal rates."""
-    if not isinstance(policy, PowerOfD) or set(system.rates) != set(policy.rule.rates):
+    if (
+        not isinstance(policy, PowerOfD)
+        or system.has_slots
+        or set(system.rates) != set(policy.rule.rates)
+    ):
         return None
     return replace(policy.rule, rates=[rate / system.mean_size for rate in policy.rule.rates])

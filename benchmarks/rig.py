@@ -11,7 +11,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -37,7 +37,7 @@ defaults
     http-reuse always
 listen proxy
     bind 127.0.0.1:{port}
-    balance leastconn
+    balance {rule}
 {servers}
 """
 CADDY = """
@@ -75,6 +75,10 @@ class Load:
     requests: int
     per_second: float
     errors: int
+
+
+Started = AbstractContextManager[Server]
+Weights = Sequence[int] | None
 
 
 def free_ports(count: int) -> list[int]:
@@ -130,34 +134,47 @@ def backends(ports: Sequence[int]) -> Iterator[Server]:
         yield server
 
 
-@contextmanager
-def proxy(name: str, ports: Sequence[int], *options: str) -> Iterator[Server]:
-    """Each balances by least connections, keeps its backend connections, and adds forwarding."""
-    (port,), names = free_ports(1), [f"127.0.0.1:{each}" for each in ports]
+def nginx(ports: Sequence[int], rule: str, weights: Weights, cores: Sequence[int]) -> Started:
+    (port,), weights = free_ports(1), weights or [1] * len(ports)
+    servers = (f"server 127.0.0.1:{p} weight={w};" for p, w in zip(ports, weights, strict=True))
+    return _nginx(
+        port,
+        cores,
+        f"upstream pool {{ {rule}; {' '.join(servers)}"
+        f" keepalive 256; keepalive_requests 1000000000; }} server {{ listen 127.0.0.1:{port};"
+        " location / { proxy_pass http://pool; proxy_http_version 1.1;"
+        ' proxy_set_header Connection ""; proxy_set_header X-Forwarded-For $remote_addr; } }',
+    )
+
+
+def haproxy(ports: Sequence[int], rule: str, weights: Weights, cores: Sequence[int]) -> Started:
+    (port,), weights = free_ports(1), weights or [1] * len(ports)
+    servers = (  # with small weights, `random` would draw from too coarse a ring
+        f"    server s{p} 127.0.0.1:{p} check weight {50 * w}"
+        for p, w in zip(ports, weights, strict=True)
+    )
+    config = HAPROXY.format(port=port, rule=rule, servers="\n".join(servers))
+    return _running(port, cores, config, "haproxy", "-db", "-f", "{folder}/config")
+
+
+def lagwise(ports: Sequence[int], *options: str, cores: Sequence[int]) -> Started:
+    (port,), command = free_ports(1), [sys.executable, "-m", "lagwise", "serve", *options]
+    command += ["--listen", f"127.0.0.1:{port}", "--admin", "127.0.0.1:0"]
+    return _running(port, cores, "", *command, *(f"--backend=http://127.0.0.1:{p}" for p in ports))
+
+
+def proxy(name: str, ports: Sequence[int], *options: str) -> Started:
+    """Each keeps its backend connections and adds forwarding. The peers use least connections."""
     if name == "nginx":
-        running = _nginx(
-            port,
-            PROXY_CORE,
-            f"upstream pool {{ least_conn; {' '.join(f'server {each};' for each in names)}"
-            f" keepalive 256; keepalive_requests 1000000000; }} server {{ listen 127.0.0.1:{port};"
-            " location / { proxy_pass http://pool; proxy_http_version 1.1;"
-            ' proxy_set_header Connection ""; proxy_set_header X-Forwarded-For $remote_addr; } }',
-        )
-    elif name == "HAProxy":
-        servers = "\n".join(f"    server s{n} {each} check" for n, each in enumerate(names))
-        config = HAPROXY.format(port=port, servers=servers)
-        running = _running(port, PROXY_CORE, config, "haproxy", "-db", "-f", "{folder}/config")
-    elif name == "Caddy":
-        config = CADDY.format(port=port, servers=" ".join(names))
+        return nginx(ports, "least_conn", None, PROXY_CORE)
+    if name == "HAProxy":
+        return haproxy(ports, "leastconn", None, PROXY_CORE)
+    if name == "Caddy":
+        (port,) = free_ports(1)
+        config = CADDY.format(port=port, servers=" ".join(f"127.0.0.1:{each}" for each in ports))
         command = ["caddy", "run", "--adapter", "caddyfile", "--config", "{folder}/config"]
-        running = _running(port, PROXY_CORE, config, *command)
-    else:
-        command = [sys.executable, "-m", "lagwise", "serve", *options]  # jsq-0 is the default
-        command += ["--listen", f"127.0.0.1:{port}", "--admin", "127.0.0.1:0"]
-        command += [f"--backend=http://{each}" for each in names]
-        running = _running(port, PROXY_CORE, "", *command)
-    with running as server:
-        yield server
+        return _running(port, PROXY_CORE, config, *command)
+    return lagwise(ports, *options, cores=PROXY_CORE)
 
 
 @contextmanager

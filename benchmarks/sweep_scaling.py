@@ -3,12 +3,14 @@
 Each figure is for the whole command, with its start and its plots.
 """
 
-import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from contextlib import suppress
+
+import psutil
 
 ROUNDS = 3
 SPEED_UP = 1.7
@@ -16,17 +18,20 @@ GRID = ("--vary", "workload.load=0.5:0.85:0.05", "--policy", "rr,jsq-0")
 
 
 def sweep(processes: int, jobs: int) -> tuple[float, float]:
-    """Seconds, and the megabytes of the largest process."""
+    """Seconds, and the megabytes of the largest process that runs points."""
     with tempfile.TemporaryDirectory() as out:
         command = [sys.executable, "-m", "lagwise", "sweep", "demo", *GRID, "--out", out]
         command += ["--processes", str(processes), "--jobs", str(jobs)]
         start = time.monotonic()
-        process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = status
-        if status:
+        quiet, most = subprocess.DEVNULL, 0
+        with psutil.Popen(command, stdout=quiet, stderr=quiet) as process:
+            while process.poll() is None:
+                with suppress(psutil.Error):
+                    most = max(most, 0, *(child.memory_info().rss for child in process.children()))
+                time.sleep(0.1)
+        if process.returncode:
             sys.exit("the sweep failed")
-        return time.monotonic() - start, usage.ru_maxrss / (1e3 if sys.platform == "linux" else 1e6)
+        return time.monotonic() - start, most / 1e6
 
 
 def main() -> int:

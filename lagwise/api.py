@@ -89,7 +89,7 @@ def compare(
     from lagwise.progress import Progress
     from lagwise.report import files, folders
 
-    if speedup is not None and not 1e-6 <= speedup <= 1e9:
+    if speedup is not None and not (isinstance(speedup, int | float) and 1e-6 <= speedup <= 1e9):
         raise InputError("speedup must be from 1e-6 to 1e9")
     study = _study(scenario, policy, seed, settings)
     lengths = _count("jobs", jobs), _count("sim_jobs", sim_jobs), _count("warmup", warmup, 0)
@@ -135,9 +135,9 @@ def sweep(
     order = experiment.Order(
         *_read(scenario),
         axes={key: _plain(list(values)) for key, values in vary.items()},
-        settings=_plain(settings or {}),
+        settings=_settings(settings),
         policy=_names(policy),
-        seed=_plain(seed),
+        seed=_seed(seed),
         jobs=_count("jobs", jobs),
         warmup=_count("warmup", warmup, 0),
         precision=None if precision is None else parse_precision(precision),
@@ -159,7 +159,7 @@ def sweep(
 def _study(scenario: Scenario, policy: Policies, seed: int, settings: Settings) -> "Study":
     from lagwise.study import make_study
 
-    study = make_study(*_read(scenario), _plain(settings or {}), _names(policy), _plain(seed))
+    study = make_study(*_read(scenario), _settings(settings), _names(policy), _seed(seed))
     study.require_traffic()
     return study
 
@@ -169,6 +169,8 @@ def _read(scenario: Scenario) -> tuple[dict[str, Any], str, Path]:
 
     if isinstance(scenario, Mapping):
         return _plain(scenario), "scenario", Path()
+    if not isinstance(scenario, str | os.PathLike):
+        raise InputError(f"scenario must be a path, a bundled name or a dict, not {scenario!r}")
     return read_scenario(Path(scenario))
 
 
@@ -177,7 +179,21 @@ def _names(policy: Policies) -> str | None:
         return policy
     if isinstance(policy, type):
         return f"{policy.__module__}:{policy.__qualname__}"
+    if not isinstance(policy, Iterable):
+        raise InputError(f"policy must be a name, a class or a list of those, not {policy!r}")
     return ",".join(str(_names(each)) for each in policy)
+
+
+def _seed(given: Any) -> int:
+    if type(seed := _plain(given)) is not int:
+        raise InputError(f"seed must be a whole number, not {given!r}")
+    return seed
+
+
+def _settings(given: Settings) -> dict[str, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError('settings must be a dict, as in {"workload.load": 0.9}')
+    return {str(key): _plain(value) for key, value in (given or {}).items()}
 
 
 def _plain(given: Any) -> Any:

@@ -8,14 +8,17 @@ from statistics import fmean
 from typing import Any
 
 from balancer.dispatcher.config import DispatcherConfig, NamedGroup
+from balancer.dispatcher.gauges import ORCA_GAUGES, PRESETS
 from balancer.errors import InputError
 from balancer.network import Address
 from balancer.policies.registry import PolicyChoice, look_up
 from balancer.scenario.reader import read_document
+from balancer.scenario.schema import LINKED
 from balancer.stability import instability
 from lagwise.study import Study, make_study
 
 FILE_KEYS = ("tls_cert", "tls_key", "backend_ca", "access_log")
+SERVED_BY_DEFAULT = "auto"
 
 
 def study_to_serve(
@@ -28,6 +31,9 @@ def study_to_serve(
     if file is None or (urls and "servers" not in document):
         document["servers"] = [{"rate": 1, "url": Address.from_url(url).url} for url in urls]
         document.setdefault("feedback", {"source": "response"})
+    named = document.get("policy", {})
+    if isinstance(named, dict) and "name" not in named:
+        document["policy"] = {"name": SERVED_BY_DEFAULT, **named}
     origin, folder = (str(file), file.parent) if file else ("--backend", Path())
     study = make_study(document, origin, folder, settings, policy, seed)
     pool = study.scenario.pool
@@ -64,8 +70,9 @@ def dispatcher_config(
             raise InputError(
                 f"{study.origin}: {name} is listed {count} times; list it once, with a higher rate"
             )
-    uses_acks = scenario.feedback.source != "response"
-    service_time = fmean(1 / rate for rate in system.service_rates) / speedup
+    feedback = scenario.feedback
+    uses_acks = feedback.source in LINKED
+    service_time = fmean(system.service_times) / speedup
     # The default distributions suit an experiment, but say nothing of real requests.
     stated = {"size", "value"} if experiment else scenario.workload.model_fields_set
     unstated = [] if "trace" in stated else sorted({"size", "value"} - stated)
@@ -94,4 +101,7 @@ def dispatcher_config(
         seed=study.seed,
         speedup=speedup,
         journal=journal,
+        gauges=feedback.gauges
+        or (ORCA_GAUGES if feedback.source == "orca" else PRESETS[feedback.preset]),
+        gauge_path=feedback.path or "/metrics",
     ).with_backends(fixed, [])

@@ -8,7 +8,7 @@ from typing import Any
 
 from balancer.errors import InputError, suggest
 from balancer.model.system import System
-from balancer.policies.registry import PolicyChoice, build_router, look_up
+from balancer.policies.registry import PolicyChoice, build_router, look_up, seed_of
 from balancer.policies.router import Router
 from balancer.scenario.reader import check, read_document
 from balancer.scenario.schema import Scenario, split_names
@@ -46,8 +46,8 @@ class Study:
     def system(self) -> System:
         return self.workload.system
 
-    def router(self, policy: PolicyChoice) -> Router:
-        return build_router(policy, self.system, self.seed)
+    def router(self, policy: PolicyChoice, dispatcher: int = 0) -> Router:
+        return build_router(policy, self.system, seed_of(dispatcher, self.seed))
 
     def only_policy(self) -> PolicyChoice:
         if len(self.policies) > 1:

@@ -20,8 +20,10 @@ BURST = 64  # requests sent in a row when behind, before answers get a turn
 
 
 class Target:
-    def __init__(self, url: str, mode: str = "proxy", workers: Sequence[str] = ()) -> None:
-        """`workers` are the URLs to which background jobs go instead."""
+    def __init__(
+        self, url: str, mode: str = "proxy", workers: Sequence[str] = (), others: Sequence[str] = ()
+    ) -> None:
+        """Background jobs go to `workers` instead, and later dispatchers' jobs to `others`."""
         try:
             parts = urlsplit(url)
             self.address = Address.from_url(f"{parts.scheme}://{parts.netloc}")
@@ -31,9 +33,16 @@ class Target:
         self.url = url
         self.mode = mode
         self.workers = [Target(worker) for worker in workers]
+        self.others = [Target(other, mode) for other in others]
         path = (parts.path or "/") + (f"?{parts.query}" if parts.query else "")
         escaped = quote(path, safe="/?%:@!$&'()*+,;=", errors="surrogateescape")
         self._start = f"GET {escaped} HTTP/1.1\r\nHost: {authority}\r\n"
+
+    def of(self, job: Job) -> "Target":
+        if job.background >= 0:
+            return self.workers[job.background]
+        number = job.dispatcher % (len(self.others) + 1)
+        return self.others[number - 1] if number else self
 
     def request(self, job: Job) -> bytes:
         return (
@@ -100,10 +109,7 @@ class _Request:
     def __init__(self, run: _Run, outcome: Outcome) -> None:
         self._run = run
         self._outcome = outcome
-        direct = outcome.job.background
-        self._target = self._first_target = (
-            run.target.workers[direct] if direct >= 0 else run.target
-        )
+        self._target = self._first_target = run.target.of(outcome.job)
         self._connection: Connection | None = None
         self._connecting: asyncio.Task[None] | None = None
         self._timer = asyncio.get_running_loop().call_later(run.patience, self.give_up, "timed out")

@@ -9,7 +9,7 @@ from statistics import fmean
 from balancer.errors import InputError
 from balancer.knowledge.delay import quantiles
 from balancer.model.chance import Chance
-from balancer.model.distributions import Discrete, Exponential
+from balancer.model.distributions import Discrete, Exponential, Uniform
 from balancer.model.streams import Drawn, JobStream, PoissonTimes, Recorded, Series
 from balancer.model.system import Form, System
 from balancer.scenario.distributions import build_delay
@@ -44,15 +44,17 @@ class Workload:
             background = Drawn(
                 Discrete(servers, [1 - sum(shares), *shares]), Chance(seed, "background")
             )
+        times: Series
         if recording is None:
             times = PoissonTimes(self.system.arrival_rate, Chance(seed, "arrivals"))
-            return JobStream(times, sizes, values, background)
-        return JobStream(
-            Recorded(recording.times),
-            Recorded(recording.sizes) if recording.sizes else sizes,
-            Recorded(recording.values) if recording.values else values,
-            background,
-        )
+        else:
+            times = Recorded(recording.times)
+            sizes = Recorded(recording.sizes) if recording.sizes else sizes
+            values = Recorded(recording.values) if recording.values else values
+        stream = JobStream(times, sizes, values, background)
+        if (count := self.system.dispatchers) > 1:
+            stream.dispatchers = Drawn(Uniform(0.0, float(count)), Chance(seed, "dispatchers"))
+        return stream
 
     def background_urls(self, given: list[str]) -> list[str]:
         """Where background jobs go, for each server. `given` replaces the scenario's urls."""
@@ -106,7 +108,7 @@ class Workload:
         if recording:
             arrival_rate = _rate_of(recording.times)
         elif scenario.workload.load:
-            arrival_rate = scenario.workload.load * sum(s.rate for s in pool) / mean_size
+            arrival_rate = scenario.workload.load * sum(s.capacity for s in pool) / mean_size
         else:
             arrival_rate = scenario.workload.rate or 0.0
 
@@ -115,11 +117,11 @@ class Workload:
         mean_service = fmean(mean_size / server.rate for server in pool)
         background = []
         if (direct := scenario.workload.background) and direct.share:
-            split = direct.split or [server.rate for server in pool]
+            split = direct.split or [server.capacity for server in pool]
             scale = direct.share / sum(split)
             background = [scale * weight for weight in split]
         return System(
-            rates=[server.rate for server in pool],
+            rates=[server.capacity for server in pool],
             disciplines=[server.discipline for server in pool],
             fees=[server.fee for server in pool],
             initial_jobs=[server.initial_jobs for server in pool],
@@ -141,6 +143,10 @@ class Workload:
             sizes=form_of_sample(sizes) if sizes else self._size.form,
             values=form_of_sample(values) if values else self._value.form,
             size_noise=scenario.workload.size_noise,
+            slots=[server.slots for server in pool],
+            dispatchers=scenario.dispatcher.count,
+            poll_interval=(scenario.feedback.interval or 1.0)
+            * (scenario.feedback.source == "poll"),
         )
 
 

@@ -19,8 +19,8 @@ BLOCK = re.compile(r"(<!-- not run: .*? -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
 
 
 def on_free_ports(text):
-    free = defaultdict(lambda: f"127.0.0.1:{free_port()}")
-    return re.sub(r"127\.0\.0\.1:\d+", lambda address: free[address[0]], text)
+    free = defaultdict(free_port)
+    return re.sub(r"(127\.0\.0\.1:|--port )(\d+)", lambda at: f"{at[1]}{free[at[2]]}", text)
 
 
 def examples(page):

@@ -1,10 +1,6 @@
 """The HTTP face of a server: jobs on every path but the reserved ones."""
 
-import asyncio
-import contextlib
-import re
-
-from aiohttp import WSCloseCode, web
+from aiohttp import web
 from pydantic import Field, ValidationError
 
 from balancer import headers
@@ -17,13 +13,10 @@ from balancer.monitoring import LoopLag, MetricsPage
 from balancer.network import Address
 from balancer.scenario.fields import NonNegative, Table, explain
 from balancer.scenario.schema import MOST_INITIAL_JOBS
-from balancer.wire import INTERESTS, Message
-from workers.feedback import Listener
+from workers.link import Links, named_job
 from workers.metrics import metrics
 from workers.results import Accepted, Results
 from workers.server import Server, Settings
-
-_JOB = re.compile(r"([\w-]{1,64})/(\d{1,15})", re.ASCII)
 
 
 class Backlog(Table):
@@ -38,11 +31,11 @@ class WorkerApp:
         self._metrics = MetricsPage(lambda: metrics(server), lag)
         self._chance = chance
         self._usual_size = Exponential(1.0)
-        self._links: set[web.WebSocketResponse] = set()
+        self.links = Links(server)
         self._routes = {
             headers.CONTROL_PATH: {"GET": self._status, "PATCH": self._configure},
             headers.BACKLOG_PATH: {"POST": self._preload},
-            headers.FEEDBACK_PATH: {"GET": self._feed},
+            headers.FEEDBACK_PATH: {"GET": self.links.serve},
         }
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
@@ -70,18 +63,13 @@ class WorkerApp:
         except ValidationError as error:
             raise web.HTTPBadRequest(text=f"{explain(error)}\n") from None
 
-    async def close_links(self) -> None:
-        await asyncio.gather(*(link.close(code=WSCloseCode.GOING_AWAY) for link in self._links))
-
     async def _serve(self, request: web.BaseRequest) -> web.StreamResponse:
         size = self._size_of(request)
         self._make_room(1)
         named = request.headers.get(headers.JOB_HEADER)
         if named is None:  # ours is the last in a redirect's query
             named = request.query.getall(headers.JOB_PARAMETER, [""])[-1]
-        job = _JOB.fullmatch(named)
-        dispatcher, ticket = (job[1], int(job[2])) if job else ("", 0)
-        accepted = Accepted(size, self._server.submit(size, dispatcher, ticket))
+        accepted = Accepted(size, self._server.submit(size, *named_job(named)))
         if any("respond-async" in wish for wish in request.headers.getall("Prefer", [])):
             return self._accept(request, accepted)
         return await self._answer(request, accepted)
@@ -108,6 +96,11 @@ class WorkerApp:
             headers={headers.SERVER_HEADER: name, headers.SIZE_HEADER: repr(job.size)},
         )
         response.headers[headers.SOJOURN_HEADER] = repr(await job.done)
+        if "endpoint-load-metrics-format" in request.headers:  # a report counts its own request
+            jobs = self._server.queue_length() + 1
+            response.headers["endpoint-load-metrics"] = (
+                f"TEXT named_metrics.num_requests_running={jobs}"
+            )
         return response
 
     def _name(self, request: web.BaseRequest) -> str:
@@ -150,39 +143,6 @@ class WorkerApp:
         self._make_room(len(sizes))
         self._server.preload(sizes)
         return await self._status(request)
-
-    async def _feed(self, request: web.BaseRequest) -> web.StreamResponse:
-        # The dispatcher names itself and its latest ticket, which covers the time it was away.
-        job = _JOB.fullmatch(request.headers.get(headers.JOB_HEADER, "observer/0"))
-        if job is None:
-            raise web.HTTPBadRequest(text=f"{headers.JOB_HEADER} must be DISPATCHER/TICKET\n")
-        if (interest := request.query.get("interest", "completions")) not in INTERESTS:
-            raise web.HTTPBadRequest(text=f"interest must be one of {', '.join(INTERESTS)}\n")
-        link = web.WebSocketResponse(compress=False, timeout=1, max_msg_size=1024)
-        await link.prepare(request)
-        listener = Listener(job[1], int(job[2]), interest)
-        self._server.add_listener(listener)
-        self._links.add(link)
-        sender = asyncio.create_task(self._send_reports(listener, link))
-        try:
-            async for frame in link:  # reading also answers pings and notices the close
-                if isinstance(frame.data, str) and re.fullmatch(r"[0-9]{1,15}", frame.data):
-                    self._server.feedback.answer(
-                        listener, int(frame.data), self._server.queue_length()
-                    )
-        finally:
-            sender.cancel()
-            self._links.discard(link)
-            self._server.feedback.listeners.discard(listener)
-        return link
-
-    async def _send_reports(self, listener: Listener, link: web.WebSocketResponse) -> None:
-        clock = self._server.clock
-        with contextlib.suppress(ConnectionError):
-            while True:
-                as_of, message = await listener.outbox.get()
-                age = max(0.0, clock.now() - as_of)
-                await link.send_str(Message(**message, age=age).model_dump_json())
 
 
 def _address(request: web.BaseRequest) -> Address:

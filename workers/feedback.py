@@ -5,7 +5,7 @@ import heapq
 from dataclasses import dataclass, field
 from typing import Any
 
-from balancer.clock import Clock, make_alarm
+from balancer.clock import Alarm, Clock, make_alarm
 from balancer.knowledge.own_jobs import OwnJobs
 from balancer.model.chance import Chance
 from balancer.model.distributions import Distribution
@@ -43,7 +43,14 @@ class Feedback:
         self._chance = chance
         self._sequence = 0
         self._held: list[tuple[float, int, float, list[tuple[Listener, Fields]]]] = []
-        self._alarm = make_alarm(clock, self._release)
+        self._alarm: Alarm | None = None  # made when a report must first wait
+
+    def add(self, listener: Listener, owners: list[str]) -> None:
+        """`owners` are the dispatchers of the jobs present, oldest first."""
+        places = [place for place, name in enumerate(owners, 1) if name == listener.dispatcher]
+        listener.own = OwnJobs(len(places), max(places, default=0))
+        self.listeners.add(listener)
+        self.snapshot(listener, len(owners))
 
     def admitted(self, job: Job, dispatcher: str) -> None:
         told = []
@@ -77,7 +84,8 @@ class Feedback:
         self._hold(self._clock.now(), queue_length, {listener: {"probe": probe}})
 
     def close(self) -> None:
-        self._alarm.close()
+        if self._alarm is not None:
+            self._alarm.close()
 
     def _hold(self, at: float, queue_length: int, news: dict[Listener, Fields]) -> None:
         if self.delay is None or not news or len(self._held) >= MOST_HELD:
@@ -104,4 +112,5 @@ class Feedback:
             for listener, message in messages:
                 listener.post(as_of, message)
         if self._held:
+            self._alarm = self._alarm or make_alarm(self._clock, self._release)
             self._alarm.set(self._held[0][0])

@@ -67,7 +67,7 @@ async def _drain(servers: list[Server], sites: list[web.SockSite]) -> None:
 
 
 async def _stop(server: Server, app: WorkerApp, runner: web.ServerRunner) -> None:
-    await app.close_links()
+    await app.links.close()
     server.close()
     await asyncio.sleep(0)  # lets the cancelled requests end, so that the runner need not wait
     await runner.cleanup()

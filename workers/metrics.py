@@ -16,7 +16,7 @@ def metrics(server: Server) -> Iterator[Metric]:
     yield counter("worker_errors", "Jobs refused.", refusals, "code")
     yield counter("worker_busy_seconds", "Time with a job present.", server.busy_seconds())
     yield histogram("worker_response_seconds", "A job's time at the station.", server.sojourns)
-    yield gauge("worker_service_rate", "Work done in a second.", settings.real_rate)
+    yield gauge("worker_service_rate", "Work done in a second by one slot.", settings.real_rate)
     yield gauge("worker_feedback_links", "Dispatchers listening.", len(server.feedback.listeners))
     if delay is not None:
         yield gauge(

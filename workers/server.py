@@ -9,13 +9,12 @@ from pydantic import Field
 from balancer.clock import Clock
 from balancer.headers import SERVER_NAME
 from balancer.histogram import TimeHistogram, response_edges
-from balancer.knowledge.own_jobs import OwnJobs
 from balancer.model.chance import Chance
 from balancer.model.job import Job
-from balancer.model.stations import STATIONS
+from balancer.model.stations import Station, make_station
 from balancer.scenario.distributions import NO_DELAY, Delay, build_delay
 from balancer.scenario.fields import Positive, Table, Whole
-from balancer.scenario.schema import Discipline
+from balancer.scenario.schema import Discipline, Slots
 from balancer.wire import MOST_QUEUED
 from workers.feedback import Feedback, Listener
 from workers.pace import PACES
@@ -28,6 +27,7 @@ class Settings(Table):
 
     rate: Positive
     discipline: Discipline = "fcfs"
+    slots: Slots = 1
     ack_delay: Delay = NO_DELAY
     speedup: Positive = 1.0  # the rate and the delay are in scenario seconds
     name: Annotated[str, Field(pattern=f"^{SERVER_NAME}$")] | None = None  # else its address
@@ -37,6 +37,9 @@ class Settings(Table):
     @property
     def real_rate(self) -> float:
         return self.rate * self.speedup
+
+    def station(self) -> Station:
+        return make_station(self.discipline, self.real_rate, self.slots)
 
 
 @dataclass
@@ -56,7 +59,7 @@ class Server:
         self.sojourns = TimeHistogram(response_edges(None))  # the rate can change at any time
         self._busy_seconds = 0.0  # up to the last time that it was empty
         self._busy_since = 0.0
-        self._station = STATIONS[settings.discipline](settings.real_rate)
+        self._station = settings.station()
         self._pace = PACES[work](clock, self._catch_up)
         self._waiting: dict[Job, _Waiting] = {}
 
@@ -96,18 +99,14 @@ class Server:
         self.feedback.delay = build_delay(settings.ack_delay)
         self.feedback.speedup = settings.speedup
         jobs = sorted(self._station.unfinished(now), key=lambda job: job.arrival)
-        self._station = STATIONS[settings.discipline](settings.real_rate)
+        self._station = settings.station()
         for job in jobs:
             self._station.admit(job, now)
         self._pace.set(self._station.due)
 
     def add_listener(self, listener: Listener) -> None:
-        queue_length = self.queue_length()
-        owners = [waiting.dispatcher for waiting in self._waiting.values()]
-        places = [place for place, name in enumerate(owners, 1) if name == listener.dispatcher]
-        listener.own = OwnJobs(len(places), max(places, default=0))
-        self.feedback.listeners.add(listener)
-        self.feedback.snapshot(listener, queue_length)
+        self._catch_up()
+        self.feedback.add(listener, [waiting.dispatcher for waiting in self._waiting.values()])
 
     def preload(self, sizes: list[float]) -> None:
         """Admit jobs that no client waits for, and tell every listener at once."""

@@ -1,5 +1,6 @@
 """The admin port: open pages, and the guarded API. See docs/admin.md."""
 
+import hmac
 import logging
 import statistics
 import time
@@ -13,7 +14,7 @@ from pydantic import StrictBool, ValidationError
 from balancer.access import check_access
 from balancer.dispatcher.config import DispatcherConfig
 from balancer.dispatcher.control import Control
-from balancer.dispatcher.pages import open_pages
+from balancer.dispatcher.pages import OPEN_PATHS, open_pages
 from balancer.dispatcher.proxy.backend import Backend
 from balancer.dispatcher.status import status_of
 from balancer.errors import InputError
@@ -24,6 +25,8 @@ from balancer.network import Address
 from balancer.policies.registry import PolicyChoice
 from balancer.scenario.fields import Positive, Table, explain
 
+MEMBER_PATH = "/member"  # where the leader of several processes puts each one's new settings
+MEMBER_HEADER = "Lagwise-Member"
 log = logging.getLogger("lagwise")
 
 
@@ -37,12 +40,14 @@ class _BackendChange(Table):
 
 
 def admin_app(control: Control, lag: LoopLag) -> web.Application:
-    pages = open_pages(control, lag)
-    open_paths = {page.path for page in pages}
-
     @web.middleware
     async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
-        if request.path not in open_paths:
+        member = control.config.member
+        if request.path == MEMBER_PATH and member is not None:
+            given = request.headers.get(MEMBER_HEADER, "").encode(errors="replace")
+            if not hmac.compare_digest(given, member.key.encode()):
+                raise web.HTTPForbidden
+        elif request.path not in OPEN_PATHS:
             check_access(request, control.config.token)
         try:
             return await handler(request)
@@ -55,7 +60,8 @@ def admin_app(control: Control, lag: LoopLag) -> web.Application:
     app = web.Application(middlewares=[guard])
     app.add_routes(
         [
-            *pages,
+            *open_pages(control, lag),
+            *([web.put(MEMBER_PATH, api.reload)] if control.config.member else []),
             web.get("/backends", api.list_backends),
             web.post("/backends", api.add),
             web.get("/backends/{name}", api.show),
@@ -129,6 +135,12 @@ class _Api:
         await self._control.change(lambda config: config.model_copy(update=update))
         log.info("policy: switched to %s", name)
         return await self.policy(request)
+
+    async def reload(self, request: web.Request) -> web.Response:
+        await self._control.reload(
+            DispatcherConfig.model_validate_json(await request.content.read())
+        )
+        return _answer()
 
     def _named(self, request: web.Request) -> Backend:
         for backend in self._dispatcher.backends:

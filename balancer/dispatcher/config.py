@@ -6,11 +6,12 @@ from typing import Self
 
 from pydantic import BaseModel, Field
 
+from balancer.dispatcher.journal import journal_of
 from balancer.errors import InputError
 from balancer.model.system import ServerFacts, System
 from balancer.network import Address
-from balancer.policies.registry import BUILT_IN, PolicyChoice
-from balancer.scenario.schema import Mode
+from balancer.policies.registry import BUILT_IN, PolicyChoice, seed_of
+from balancer.scenario.schema import LINKED, Mode
 from balancer.scenario.serving import HealthChecks, Proxy
 from balancer.tuning import complete
 
@@ -25,6 +26,15 @@ class NamedGroup(BaseModel):
 
     address: Address
     server: ServerFacts
+
+
+class Member(BaseModel):
+    """One of several processes behind a port. It inherits two files from their leader."""
+
+    number: int
+    key: str = Field(repr=False)  # which only the leader knows
+    socket: int
+    output: int
 
 
 class DispatcherConfig(BaseModel):
@@ -44,10 +54,14 @@ class DispatcherConfig(BaseModel):
     seed: int = 1
     speedup: float = 1.0
     journal: Path | None = None
+    gauges: list[str] = []
+    gauge_path: str = "/metrics"
+    processes: int = 1
+    member: Member | None = None
 
     @property
     def uses_acks(self) -> bool:
-        return self.system.source != "response"
+        return self.system.source in LINKED
 
     def check(self) -> None:
         name = self.policy.name
@@ -60,6 +74,15 @@ class DispatcherConfig(BaseModel):
             raise InputError(
                 f"policy: {name} plans for the distribution of {needs}s; set workload.{needs}"
             )
+
+    def of_dispatcher(self, number: int) -> Self:
+        journal = self.journal and journal_of(number, self.journal)
+        own = {"processes": 1, "seed": seed_of(number, self.seed), "journal": journal}
+        return self.model_copy(update=own)
+
+    def of_member(self, member: Member) -> Self:
+        own = {"member": member, "admin": Address("127.0.0.1", 0)}
+        return self.of_dispatcher(member.number).model_copy(update=own)
 
     def with_policy(self, policy: PolicyChoice) -> Self:
         """Completed for the present pool, which can take seconds."""

@@ -15,6 +15,7 @@ from balancer.dispatcher.discovery import Discovery
 from balancer.dispatcher.forecast import Forecast
 from balancer.dispatcher.links import Link
 from balancer.dispatcher.logs import open_access_log
+from balancer.dispatcher.polls import Poller
 from balancer.dispatcher.proxy.backend import Backend
 from balancer.dispatcher.proxy.listener import Listener
 from balancer.dispatcher.proxy.options import Options
@@ -34,6 +35,7 @@ def read_options(config: DispatcherConfig) -> Options:
         config.mode,
         config.uses_acks,
         config.system.probe_timeout / config.speedup if config.system.source == "probe" else 0.0,
+        config.gauges if config.system.source == "orca" else [],
         tls.listener_context(proxy),
         tls.backend_context(proxy),
         open_access_log(proxy.access_log),
@@ -61,6 +63,7 @@ class Control:
         self._session = session
         self._leaving: list[Backend] = []
         self._checks: dict[Backend, asyncio.Task[None]] = {}
+        self._polls: dict[Backend, asyncio.Task[None]] = {}
         self._links: dict[Backend, tuple[Link, asyncio.Task[None]]] = {}
         self.dispatcher.backends = [Backend(address, config.health) for address in config.backends]
         self._take_effect()
@@ -89,7 +92,7 @@ class Control:
     async def close(self) -> None:
         self.forecast.close()
         links = [task for _, task in self._links.values()]
-        tasks = [self._looking_up, *self._checks.values(), *links]
+        tasks = [self._looking_up, *self._checks.values(), *self._polls.values(), *links]
         for task in tasks:
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
@@ -145,6 +148,7 @@ class Control:
             if backend in self._checks:
                 self._checks.pop(backend).cancel()
                 self._unlink(backend)
+                self._poll(backend, wanted=False)
                 backend.leave()
         return backends
 
@@ -155,7 +159,8 @@ class Control:
         dispatcher.sees_completions = config.mode == "proxy"
         for server, backend in enumerate(dispatcher.backends):
             backend.server, backend.rate = server, config.system.rates[server]
-            backend.health.rules = config.health
+            backend.slots, backend.health.rules = config.system.server(server).slots, config.health
+            self._poll(backend, wanted=config.system.source == "poll")
             if backend not in self._checks:
                 checking = keep_checking(backend, self.listener, self._session)
                 self._checks[backend] = asyncio.create_task(checking)
@@ -164,6 +169,14 @@ class Control:
             elif self._unlink(backend):
                 dispatcher.count_own(backend, time.monotonic())
         dispatcher.review()
+
+    def _poll(self, backend: Backend, wanted: bool) -> None:
+        if wanted and backend not in self._polls:
+            poller = Poller(backend, self.listener, self._session, lambda: self.config)
+            self._polls[backend] = asyncio.create_task(poller.keep_polling())
+        elif not wanted and backend in self._polls:
+            self._polls.pop(backend).cancel()
+            backend.polled = False
 
     def _link(self, backend: Backend) -> None:
         context = self.listener.options.backend_tls

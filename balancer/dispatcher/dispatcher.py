@@ -5,12 +5,13 @@ import time
 from typing import Final
 
 from balancer.clock import Clock
+from balancer.dispatcher.gauges import from_orca
 from balancer.dispatcher.journal import Journal
 from balancer.dispatcher.proxy.backend import Backend
 from balancer.dispatcher.rotation import Rotation
 from balancer.errors import RunError
 from balancer.histogram import TimeHistogram, edges_between
-from balancer.knowledge.report import Report, snapshot
+from balancer.knowledge.report import Report, answered, polled, snapshot
 from balancer.policies.router import Router
 
 TIMED_ONE_IN: Final = 16  # reading the clock costs as much as a simple decision
@@ -93,20 +94,37 @@ class Dispatcher:
             journal.decision(now, size, value, backend.server, queried)
         return backend
 
-    def settle(self, backend: Backend, at: float, ticket: int) -> None:
+    def settle(
+        self, backend: Backend, at: float, ticket: int, position: int, seconds: float
+    ) -> None:
+        """`seconds` is 0 unless the request succeeded: a quick failure must not pass for speed."""
         backend.in_flight -= 1
         self.in_flight -= 1
         if backend.in_flight == 0:
             backend.busy_seconds += at - backend.busy_since
-        if not backend.linked:  # with acks coming in, a response tells the policy nothing
-            self.count_own(backend, at, ticket)
+        # With acks coming in, a response tells the policy nothing.
+        if not backend.linked and self.sees_completions and backend.server >= 0:
+            left, sojourn = backend.in_flight, seconds * self.speedup
+            position = position if seconds else 0
+            self.hear(answered(backend.server, left, backend.ticket, ticket, position, sojourn), at)
 
-    def count_own(self, backend: Backend, at: float, ended: int = 0) -> None:
+    def count_own(self, backend: Backend, at: float) -> None:
         """Tell the policy what we know by ourselves: our requests that are still unanswered."""
         if self.sees_completions and backend.server >= 0:
-            report = snapshot(backend.server, 0, backend.in_flight, backend.ticket, 0.0)
-            report.job = ended
-            self.hear(report, at)
+            self.hear(snapshot(backend.server, 0, backend.in_flight, backend.ticket, 0.0), at)
+
+    def read_load(self, backend: Backend, headers: dict[bytes, bytes], gauges: list[str]) -> None:
+        """From the ORCA header of a response, if it has one."""
+        try:
+            jobs = from_orca(headers, gauges, backend.slots)
+        except ValueError as error:
+            log.warning("%s: %s", backend.url, str(error))
+            jobs = None
+        backend.polled = jobs is not None
+        if jobs is not None and backend.server >= 0:
+            self.hear(
+                polled(backend.server, jobs, backend.in_flight, backend.ticket), time.monotonic()
+            )
 
     def hear(self, report: Report, at: float) -> None:
         now = self._scenario_time(at)

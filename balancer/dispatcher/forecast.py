@@ -23,7 +23,10 @@ class Forecast:
     def of(self, config: DispatcherConfig) -> Prediction | None:
         """In real seconds. None until it is known, and where theory has no answer."""
         system = config.system
-        if not (system.poisson_arrivals and system.arrival_rate and config.backends):
+        another_does = config.member is not None and config.member.number > 0
+        if another_does or not (
+            system.poisson_arrivals and system.arrival_rate and config.backends
+        ):
             return None
         if self._task is None or self._question != (config.policy, system):
             self.close()

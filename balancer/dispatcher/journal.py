@@ -40,8 +40,9 @@ class Journal:
         )
 
     def report(self, now: float, report: Report) -> None:
+        event = "poll" if report.polled else "snapshot" if report.snapshot else "ack"
         self._write(
-            f'{{"event":"{"snapshot" if report.snapshot else "ack"}","at":{now!r},'
+            f'{{"event":"{event}","at":{now!r},'
             f'"server":{report.server},"sequence":{report.sequence},'
             f'"queue_length":{report.queue_length},"admitted":{report.admitted},'
             f'"job":{report.job},"position":{report.position},"age":{report.age!r},'
@@ -70,3 +71,8 @@ class Journal:
         if self._whole and not self._writer.write(line + "\n"):
             self._whole = False
             log.error("the journal ends here: its disk has failed or is too slow")
+
+
+def journal_of(dispatcher: int, first: Path) -> Path:
+    """Where there are several dispatchers, the second one's is NAME-2, and so on."""
+    return first.with_stem(f"{first.stem}-{dispatcher + 1}") if dispatcher else first

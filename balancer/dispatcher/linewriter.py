@@ -1,6 +1,7 @@
 """Writes lines from a thread of its own, so that a slow disk or pipe never holds up a request."""
 
 import logging
+import select
 import threading
 from collections import deque
 from typing import TextIO
@@ -40,10 +41,17 @@ class LineWriter:
                 closing = False
                 while not closing:
                     closing = self._closing.wait(FLUSH_EVERY)
-                    text = "".join([self._pending.popleft() for _ in range(len(self._pending))])
-                    file.write(text)
-                    file.flush()
-                    self._written += len(text)
+                    self._write_pending(file)
         except OSError as error:
             self._failed = True
             log.error("%s: cannot be written (%s)", self._name, error.strerror)
+
+    def _write_pending(self, file: TextIO) -> None:
+        """In whole lines that fit one atomic write to a pipe, which other processes may share."""
+        text = ""
+        for left in reversed(range(len(self._pending))):
+            text += self._pending.popleft()
+            if not left or len(text) + len(self._pending[0]) > select.PIPE_BUF:
+                file.write(text)
+                file.flush()
+                self._written, text = self._written + len(text), ""

@@ -65,11 +65,12 @@ def _backends(control: Control) -> Iterator[Metric]:
         (gauge, "reported_queue_length", "reported_queue_length", "Jobs in the latest report."),
         (gauge, "report_age_seconds", "report_age", "Age of the state in the latest report."),
         (gauge, "ack_delay_seconds", "ack_delay", "Age of the latest ack on arrival."),
+        (gauge, "learned_slowness", "learned_slowness", "Job time over the pool's, as learned."),
         (counter, "backend_failures", "failures", "Tries that got no whole response."),
         (counter, "backend_busy_seconds", "busy_seconds", "Time with a request in flight."),
     ]
-    if control.config.uses_acks:
-        series.append((gauge, "feedback_up", "feedback_up", "1 while acks come in."))
+    if control.config.system.source != "response":
+        series.append((gauge, "feedback_up", "feedback_up", "1 while its feedback comes in."))
     for family, name, field, description in series:
         yield family(name, description, {(b.url,): getattr(b, field) for b in backends}, "backend")
     states = {(each.url, state): state == each.state for each in backends for state in STATES}

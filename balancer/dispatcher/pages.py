@@ -12,6 +12,16 @@ from balancer.dispatcher.status import status_of
 from balancer.monitoring import LoopLag, MetricsPage
 
 ASSETS = Path(__file__).with_name("assets")
+OPEN_PATHS = (
+    "/",
+    "/status.js",
+    "/status.css",
+    "/status",
+    "/metrics",
+    "/targets",
+    "/healthz",
+    "/readyz",
+)
 ONLY_OUR_OWN = {"Content-Security-Policy": "default-src 'self' data:; frame-ancestors 'none'"}
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Literal
@@ -45,7 +46,7 @@ class _Query(_Line):
 
 
 class _Report(Message):
-    event: Literal["ack", "snapshot"]
+    event: Literal["ack", "snapshot", "poll"]
     at: Annotated[float, Field(allow_inf_nan=False)]
     server: Count
     age: Annotated[float, Field(ge=0, allow_inf_nan=False)]  # these two in scenario seconds
@@ -84,8 +85,7 @@ class Replay:
 
 def replay(path: Path, policy: str | None = None) -> Replay:
     """With `policy`, that one decides in place of the recorded one, on the same history."""
-    lines = ((number, line) for number, line in enumerate(read_lines(path), 1) if line.strip())
-    header = _read_header(path, next(lines, (1, ""))[1])
+    header, events = _read(path)
 
     def build(recorded: PolicyChoice, system: System) -> Router:
         choice = recorded if policy in (None, recorded.name) else PolicyChoice(str(policy))
@@ -99,9 +99,9 @@ def replay(path: Path, policy: str | None = None) -> Replay:
 
     router = build(header.policy, header.system)
     result = Replay(policy or header.policy.name)
-    for number, line in lines:
+    for number, event in events:
         try:
-            match event := _EVENT.validate_json(line):
+            match event:
                 case _Decision():
                     result.decisions += 1
                     if _decides_alike(router, event):
@@ -112,8 +112,12 @@ def replay(path: Path, policy: str | None = None) -> Replay:
                     if router.query(event.at) != event.servers:
                         result.first_mismatch_line = result.first_mismatch_line or number
                 case _Report():
-                    event.snapshot = event.event == "snapshot"
-                    router.hear(event.report(event.server, event.age), event.at)
+                    report = event.report(event.server, event.age)
+                    report.snapshot, report.polled = (
+                        event.event == "snapshot",
+                        event.event == "poll",
+                    )
+                    router.hear(report, event.at)
                 case _Available():
                     router.restrict(event.servers)
                 case _Change():
@@ -121,13 +125,37 @@ def replay(path: Path, policy: str | None = None) -> Replay:
                     router.inherit(earlier, event.earlier, event.at)
                 case _End():
                     result.complete = True
-        except ValidationError as error:
-            if not line.endswith("\n"):
-                break  # the writer was cut off in its last line
-            raise InputError(f"{path}: line {number} is damaged: {explain(error)}") from None
         except IndexError:
             raise InputError(f"{path}: line {number} is damaged: no such server") from None
     return result
+
+
+def completions(path: Path) -> tuple[System, list[tuple[int, float, float]]]:
+    """The server, end and sojourn of each job that was heard of, until the pool first changed."""
+    header, events = _read(path)
+    found = []
+    for _, event in events:
+        if isinstance(event, _Change) and event.earlier != [*range(len(header.system.rates))]:
+            break
+        if isinstance(event, _Report) and event.sojourn > 0:
+            found.append((event.server, event.at - event.age, event.sojourn))
+    return header.system, found
+
+
+def _read(path: Path) -> tuple[_Header, Iterator[tuple[int, _Event]]]:
+    lines = ((number, line) for number, line in enumerate(read_lines(path), 1) if line.strip())
+
+    def events() -> Iterator[tuple[int, _Event]]:
+        for number, line in lines:
+            try:
+                yield number, _EVENT.validate_json(line)
+            except ValidationError as error:
+                if line.endswith("\n"):  # or else the writer was cut off in its last line
+                    raise InputError(
+                        f"{path}: line {number} is damaged: {explain(error)}"
+                    ) from None
+
+    return _read_header(path, next(lines, (1, ""))[1]), events()
 
 
 def _read_header(path: Path, line: str) -> _Header:

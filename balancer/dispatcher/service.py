@@ -2,7 +2,8 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Callable
+import socket
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, closing
 from dataclasses import replace
 
@@ -20,7 +21,7 @@ from balancer.dispatcher.journal import Journal
 from balancer.dispatcher.proxy.listener import Listener
 from balancer.errors import InputError
 from balancer.monitoring import LoopLag
-from balancer.network import listen
+from balancer.network import Address, listen
 from balancer.policies.registry import build_router
 from balancer.running import Running
 
@@ -40,7 +41,11 @@ async def dispatch(
     router = build_router(config.policy, config.system, config.seed)
     options = read_options(config)
     async with AsyncExitStack() as stack:
-        proxy_socket, proxy_address = listen(config.listen)
+        if config.member is None:
+            proxy_socket, proxy_address = listen(config.listen)
+        else:
+            proxy_socket = socket.socket(fileno=config.member.socket)
+            proxy_address = Address(*proxy_socket.getsockname()[:2])
         stack.enter_context(proxy_socket)
         admin_socket, admin_address = listen(config.admin)
         stack.enter_context(admin_socket)
@@ -67,7 +72,7 @@ async def dispatch(
         yield Running(
             [replace(proxy_address, secure=options.listener_tls is not None), admin_address],
             listener.drain,
-            None if read_again is None else lambda: _reload(control, read_again),
+            read_again and (lambda: reload_with(control.reload, read_again, control.reloads)),
         )
 
 
@@ -77,12 +82,16 @@ def _session() -> aiohttp.ClientSession:
     return aiohttp.ClientSession(connector=connector, cookie_jar=aiohttp.DummyCookieJar())
 
 
-async def _reload(control: Control, read_again: Callable[[], DispatcherConfig]) -> None:
+async def reload_with(
+    take: Callable[[DispatcherConfig], Awaitable[None]],
+    read_again: Callable[[], DispatcherConfig],
+    counts: dict[str, int],
+) -> None:
     try:
-        await control.reload(await asyncio.to_thread(read_again))
+        await take(await asyncio.to_thread(read_again))
     except InputError as error:
-        control.reloads["failed"] += 1
+        counts["failed"] += 1
         log.error("not reloaded, so the old settings stay: %s", error)
     else:
-        control.reloads["ok"] += 1
+        counts["ok"] += 1
         log.info("reloaded")

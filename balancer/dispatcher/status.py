@@ -1,10 +1,12 @@
 """The dispatcher's state as plain data, for the metrics, the status page and the API."""
 
+import math
 import time
 from dataclasses import dataclass
 
 from balancer.dispatcher.dispatcher import Dispatcher
 from balancer.dispatcher.proxy.backend import Backend
+from balancer.knowledge.learned import Learned
 
 
 @dataclass(frozen=True)
@@ -25,11 +27,13 @@ class BackendStatus:
     failures: int
     response_seconds: float
     busy_seconds: float
+    learned_slowness: float | None
 
 
 def status_of(backend: Backend, dispatcher: Dispatcher) -> BackendStatus:
     estimate = dispatcher.router.estimates[backend.server]
     now, real_now = dispatcher.now(), time.monotonic()
+    by_gauge = estimate.polled_at > -math.inf
     return BackendStatus(
         name=str(backend.address),
         url=backend.url,
@@ -37,9 +41,11 @@ def status_of(backend: Backend, dispatcher: Dispatcher) -> BackendStatus:
         rate=backend.rate,
         in_flight=backend.in_flight,
         estimated_queue_length=estimate.queue_length(now),
-        reported_queue_length=estimate.reported_length,
-        report_age=(now - estimate.reported_at) / dispatcher.speedup,
-        feedback_up=backend.linked,
+        reported_queue_length=estimate.polled_length if by_gauge else estimate.reported_length,
+        report_age=(now - (estimate.polled_at if by_gauge else estimate.reported_at))
+        / dispatcher.speedup,
+        feedback_up=backend.linked or backend.polled,
+        learned_slowness=estimate.speed.slowness if isinstance(estimate, Learned) else None,
         ack_delay=backend.ack_delay,
         requests=sum(backend.responses.values()),
         failures=backend.failures,

@@ -4,6 +4,7 @@ Hyytiä and Righter, "Dynamic Routing Problems with Delayed Information", sectio
 Reading an estimate changes nothing that a later reading depends on.
 """
 
+import math
 from typing import Final
 
 from mypy_extensions import i64
@@ -11,6 +12,7 @@ from mypy_extensions import i64
 from balancer.knowledge.belief import Belief
 from balancer.knowledge.delay import DelayMeter, DelayProfile
 from balancer.knowledge.report import Report, snapshot
+from balancer.model.chance import Chance
 
 # Send times kept for a server that has gone quiet. Older jobs count as sent with the oldest kept.
 REMEMBERED_SENDS: Final = 8192
@@ -18,6 +20,7 @@ REMEMBERED_SENDS: Final = 8192
 
 class Estimate:
     """Naive: the last reported queue, plus every job that the server had not yet admitted then.
+    Where the reports are only our own responses, a poll adds the others' jobs that it found.
 
     Invariant: jobs are numbered 1..`tickets`, and the last report covers those up to `admitted`.
     """
@@ -30,6 +33,9 @@ class Estimate:
         self.own_jobs: i64 = 0
         self.last_position: i64 = 0
         self.reported_at = 0.0
+        self.polled_length: i64 = 0
+        self.strangers: i64 = 0
+        self.polled_at = -math.inf
 
     def sent(self, now: float) -> None:
         self.tickets += 1
@@ -46,6 +52,14 @@ class Estimate:
         self.reported_at = now - report.age
         return True
 
+    def poll(self, report: Report, now: float) -> bool:
+        """Likewise for a gauge's reading."""
+        if now - report.age < self.polled_at:
+            return False
+        self.polled_at, self.polled_length = now - report.age, report.queue_length
+        self.strangers = max(i64(0), report.queue_length - report.own_jobs)
+        return True
+
     def inherit(self, earlier: "Estimate", now: float) -> None:
         """Start from what an estimate of any kind knew of the same server."""
         self.tickets = earlier.tickets
@@ -59,7 +73,18 @@ class Estimate:
         return self.reported_length + self.tickets - self.admitted
 
     def queue_length(self, now: float) -> float:
-        return float(self.at_most())
+        return float(self.at_most() + self.strangers)
+
+    def guess(self, now: float, chance: Chance) -> float:
+        """What a rule should go by: the same, unless other dispatchers would then herd with us."""
+        return self.queue_length(now)
+
+
+class LastPolled(Estimate):
+    """The latest reading or report as it stands, whatever was sent since."""
+
+    def queue_length(self, now: float) -> float:
+        return float(self.polled_length if self.polled_at > -math.inf else self.reported_length)
 
 
 class DatedEstimate(Estimate):
@@ -88,13 +113,21 @@ class DatedEstimate(Estimate):
 
         Returns the place in `send_times` of the first job sent after that.
         """
-        end: i64 = len(self.send_times)
-        oldest = max(i64(0), end - (self.tickets - self.admitted))
-        first = end
-        while first > oldest and self.send_times[first - 1] > start:
-            first -= 1
-        self.belief.reset(self.at_most() - (end - first))
+        first = self.first_sent_after(start)
+        self.belief.reset(self.at_most() - (len(self.send_times) - first))
         return first
+
+    def first_sent_after(self, start: float) -> i64:
+        """The place in `send_times`, among the jobs that the last report does not cover."""
+        high: i64 = len(self.send_times)
+        low = max(i64(0), high - (self.tickets - self.admitted))
+        while low < high:
+            middle = (low + high) >> 1
+            if self.send_times[middle] > start:
+                high = middle
+            else:
+                low = middle + 1
+        return low
 
 
 class TimeAware(DatedEstimate):

@@ -19,6 +19,8 @@ class Report:
         self.admitted = admitted  # the highest of this dispatcher's tickets that it had admitted
         self.age = age  # how long ago that was, when the report arrives
         self.snapshot = False  # a snapshot starts the sequence afresh
+        self.polled = False  # a gauge's reading, which stands beside the other reports
+        self.listener: i64 = 0  # in a simulation, the dispatcher that it is for
         self.job: i64 = 0  # the ticket of the job that completed; 0 if not this dispatcher's
         self.position: i64 = 0  # that job's position on admission
         self.sojourn = 0.0  # and its time at the server
@@ -29,4 +31,20 @@ class Report:
 def snapshot(server: i64, sequence: i64, queue_length: i64, admitted: i64, age: float) -> Report:
     report = Report(server, sequence, queue_length, admitted, age)
     report.snapshot = True
+    return report
+
+
+def answered(
+    server: i64, own_jobs: i64, tickets: i64, job: i64, position: i64, sojourn: float
+) -> Report:
+    """What a dispatcher can tell by itself when a response passes: only its own jobs count."""
+    report = snapshot(server, 0, own_jobs, tickets, 0.0)
+    report.job, report.position, report.sojourn = job, position, sojourn
+    return report
+
+
+def polled(server: i64, queue_length: i64, own_jobs: i64, tickets: i64) -> Report:
+    """`own_jobs` and `tickets` are the dispatcher's own counts at the time of the reading."""
+    report = Report(server, 0, queue_length, tickets, 0.0)
+    report.polled, report.own_jobs = True, own_jobs
     return report

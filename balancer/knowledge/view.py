@@ -56,3 +56,6 @@ class View:
     def random(self) -> float:
         """A number in [0, 1) from the run's seed."""
         return self._chance.uniform()
+
+    def _guess(self, server: i64) -> float:
+        return self._estimates[server].guess(self._now, self._chance)

@@ -12,6 +12,8 @@ class Job:
         self.value = value
         self.work = size  # what was left when it last entered a station or lost the server
         self.background: i64 = -1  # the server that it goes straight to, if any
+        self.dispatcher: i64 = 0
         self.ticket: i64 = 0  # its number among one dispatcher's jobs for one server, from 1
         self.admitted_at = arrival
         self.position: i64 = 0  # the jobs at its server on admission, itself included
+        self.own_position: i64 = 0  # the same among its own dispatcher's jobs

@@ -1,4 +1,4 @@
-"""Single-server stations, shared by the simulator and the worker.
+"""Stations, shared by the simulator and the worker. `rate` is the most that one job can get.
 
 Invariants:
 - `due` is the time of the next completion, or infinity when the station is empty.
@@ -7,11 +7,13 @@ Invariants:
 """
 
 import math
+from collections import deque
+from collections.abc import Callable
 from typing import Final
 
 from mypy_extensions import i64
 
-from balancer.model.agenda import Agenda
+from balancer.model.agenda import Agenda, Entry
 from balancer.model.job import Job
 
 _GONE: Final = Job(-1, 0.0, 0.0, 0.0)
@@ -99,8 +101,9 @@ class ProcessorSharing(Station):
     job is due at a reading of that counter, which never changes.
     """
 
-    def __init__(self, rate: float) -> None:
+    def __init__(self, rate: float, slots: i64 = 1) -> None:
         super().__init__(rate)
+        self.slots = float(slots)  # so many jobs run at the full rate
         self.jobs: Agenda[Job] = Agenda()
         self.served = 0.0
         self.served_at = 0.0
@@ -125,9 +128,12 @@ class ProcessorSharing(Station):
             entry.item.work = max(0.0, entry.due - self.served)
         return [entry.item for entry in self.jobs.entries]
 
+    def _sharing(self) -> float:
+        return max(1.0, float(self.count) / self.slots)
+
     def _advance(self, now: float) -> None:
         if self.count:
-            self.served += (now - self.served_at) * self.rate / float(self.count)
+            self.served += (now - self.served_at) * self.rate / self._sharing()
         else:
             self.served = 0.0  # a small counter keeps its precision
         self.served_at = now
@@ -135,9 +141,62 @@ class ProcessorSharing(Station):
     def _schedule(self) -> None:
         if self.count:
             left = max(0.0, self.jobs.next_due - self.served)
-            self.due = self.served_at + left * float(self.count) / self.rate
+            self.due = self.served_at + left * self._sharing() / self.rate
         else:
             self.due = math.inf
 
 
-STATIONS: dict[str, type[Station]] = {"fcfs": Fcfs, "ps": ProcessorSharing, "lcfs": Lcfs}
+class Slotted(Station):
+    """Serves its oldest jobs, or else its newest, one in each slot and each at the full rate."""
+
+    def __init__(self, rate: float, slots: i64, newest_first: bool) -> None:
+        super().__init__(rate)
+        self.slots = slots
+        self.newest_first = newest_first
+        self.serving: Agenda[Job] = Agenda()
+        self.started: deque[Entry] = deque()  # for `newest_first`: the same, oldest first
+        self.waiting: deque[Job] = deque()
+
+    def admit(self, job: Job, now: float) -> None:
+        self.count += 1
+        if self.count > self.slots and not self.newest_first:
+            self.waiting.append(job)
+            return
+        if self.count > self.slots:
+            displaced = self.started.popleft()
+            displaced.item.work = (displaced.due - now) * self.rate
+            self.serving.move(displaced, -math.inf)
+            self.waiting.appendleft(self.serving.pop())
+        self._start(job, now, self.started.append)
+
+    def finish(self) -> Job:
+        if self.newest_first:
+            self.started.remove(self.serving.entries[0])
+        job = self.serving.pop()
+        self.count -= 1
+        if self.waiting:
+            self._start(self.waiting.popleft(), self.due, self.started.appendleft)
+        self.due = self.serving.next_due
+        return job
+
+    def unfinished(self, now: float) -> list[Job]:
+        for entry in self.serving.entries:
+            entry.item.work = (entry.due - now) * self.rate
+        return [entry.item for entry in self.serving.entries] + list(self.waiting)
+
+    def _start(self, job: Job, now: float, note: Callable[[Entry], None]) -> None:
+        entry = self.serving.add(job, now + job.work / self.rate)
+        if self.newest_first:
+            note(entry)
+        self.due = self.serving.next_due
+
+
+DISCIPLINES: Final = ("fcfs", "ps", "lcfs")
+
+
+def make_station(discipline: str, rate: float, slots: int) -> Station:
+    if discipline == "ps":
+        return ProcessorSharing(rate, slots)
+    if slots > 1:
+        return Slotted(rate, slots, discipline == "lcfs")
+    return Lcfs(rate) if discipline == "lcfs" else Fcfs(rate)

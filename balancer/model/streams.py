@@ -52,6 +52,7 @@ class JobStream:
         self.times = times
         self.sizes = sizes
         self.values = values
+        self.dispatchers: Series | None = None  # each job's, where there are several
         self.drawn: i64 = 0
 
     def next(self) -> Job:
@@ -60,4 +61,6 @@ class JobStream:
         job = Job(index, self.times.next(index), self.sizes.next(index), self.values.next(index))
         if self.background is not None:
             job.background = i64(self.background.next(index))
+        if self.dispatchers is not None:
+            job.dispatcher = i64(self.dispatchers.next(index))
         return job

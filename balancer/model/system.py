@@ -9,10 +9,15 @@ FULLEST = 0.9999  # the highest load that is planned for
 
 @dataclass(frozen=True)
 class ServerFacts:
-    rate: float
+    rate: float  # of all its slots together
     discipline: str = "fcfs"
     fee: float = 0.0
     fee_per_size: float = 0.0
+    slots: int = 1
+
+    @property
+    def slot_rate(self) -> float:
+        return self.rate / self.slots
 
 
 @dataclass(frozen=True)
@@ -28,7 +33,7 @@ class Form:
 class System:
     """What theory starts from and what a policy may be told. The sequences run over the servers."""
 
-    rates: Sequence[float]
+    rates: Sequence[float]  # of all a server's slots together
     disciplines: Sequence[str]
     fees: Sequence[float]
     initial_jobs: Sequence[int]
@@ -47,6 +52,18 @@ class System:
     sizes: Form | None = None
     values: Form | None = None
     size_noise: float = 0.0  # the deviation of the logarithm of (size as told / true size)
+    slots: Sequence[int] = ()  # empty: one each
+    dispatchers: int = 1
+    poll_interval: float = 0.0
+
+    @property
+    def has_slots(self) -> bool:
+        return max(self.slots, default=1) > 1
+
+    @property
+    def service_times(self) -> list[float]:
+        """The mean time of a job that has a slot to itself."""
+        return [self.mean_size / server.slot_rate for server in self.servers]
 
     @property
     def mean_fees(self) -> list[float]:
@@ -87,6 +104,7 @@ class System:
             disciplines=[server.discipline for server in servers],
             fees=[server.fee for server in servers],
             fees_per_size=[server.fee_per_size for server in servers],
+            slots=[server.slots for server in servers],
             initial_jobs=[self.initial_jobs[number] for number in kept] + [0] * len(new),
             background=self.background and [self.background[n] for n in kept] + [0.0] * len(new),
         )
@@ -94,7 +112,11 @@ class System:
     def server(self, number: int) -> ServerFacts:
         per_size = self.fees_per_size[number] if self.fees_per_size else 0.0
         return ServerFacts(
-            self.rates[number], self.disciplines[number], self.fees[number], per_size
+            self.rates[number],
+            self.disciplines[number],
+            self.fees[number],
+            per_size,
+            self.slots[number] if self.slots else 1,
         )
 
     def plannable(self) -> Self:

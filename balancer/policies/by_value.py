@@ -25,7 +25,7 @@ class Lava(LeastScore):
             server.slowness, server.penalty = paces[server.number], harms[server.number]
 
     def score(self, view: View, server: Candidate) -> float:
-        jobs = view.queue_length(server.number)
+        jobs = view._guess(server.number)
         present = view._ledgers[server.number].value_sum(jobs)
         value = max(view._job_value, LEAST_VALUE)
         rise = server.penalty * (jobs + 1.0) + present + (jobs + 2.0) * value

@@ -5,11 +5,12 @@ from collections.abc import Collection
 
 from balancer.errors import InputError, suggest
 from balancer.model.system import System
+from balancer.policies.adaptive import Auto
 from balancer.policies.policy import Policy
 from balancer.policies.random_split import RandomSplit
 from balancer.policies.round_robin import RoundRobin
 from balancer.policies.sequences import LONGEST_PERIOD, regular_sequence
-from balancer.policies.shortest_queue import LearnedSpeeds, ShortestQueue
+from balancer.policies.shortest_queue import LearnedSpeeds, ShortestQueue, SlotAware
 from balancer.theory.split import equal_delay_split, optimal_split
 
 MOST_LAYERS = 16
@@ -99,7 +100,14 @@ def shortest_queue(system: System, ties: object = "random") -> Policy:
 
 
 def shortest_expected_delay(system: System, ties: object = "random") -> Policy:
+    if system.has_slots:
+        slots = [server.slots for server in system.servers]
+        return SlotAware(system.service_rates, slots, tie_ranks(system, ties))
     return ShortestQueue(system.service_rates, tie_ranks(system, ties))
+
+
+def auto(system: System, ties: object = "random") -> Policy:
+    return Auto(tie_ranks(system, ties))
 
 
 def weighted_shortest_queue(system: System, ties: object = "random") -> Policy:

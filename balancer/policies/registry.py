@@ -1,16 +1,11 @@
 """Every policy by name, and the making of a router from a name."""
 
 import inspect
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from balancer.errors import InputError, suggest
-from balancer.knowledge.delay import DelayMeter, DelayProfile
-from balancer.knowledge.estimates import DelayAware, Estimate, TimeAware
-from balancer.knowledge.ledger import Ledger
-from balancer.knowledge.partial import LastPosition, OwnCount
 from balancer.knowledge.view import View
 from balancer.model.chance import Chance
 from balancer.model.distributions import Lognormal
@@ -18,22 +13,14 @@ from balancer.model.streams import Drawn
 from balancer.model.system import System
 from balancer.policies import cost_parameters as costs
 from balancer.policies import custom, parameters
+from balancer.policies.adaptive import PeakEwma
+from balancer.policies.estimating import ESTIMATES, make_estimates, make_ledgers
 from balancer.policies.policy import Policy
 from balancer.policies.power_of_d_parameters import KEYS as POWER_OF_D_KEYS
 from balancer.policies.power_of_d_parameters import power_of_d
 from balancer.policies.router import Router
 
-# Each estimate, with what it must know.
-ESTIMATES = {
-    "perfect": "every queue, with no delay",
-    "naive": "acks",
-    "time-aware": "acks, rates, send times",
-    "delay-aware": "acks, rates, send times, the delay",
-    "own-count": "which of its own jobs have ended",
-    "last-position": "the positions of its own jobs",
-}
 SUFFIXES = {"": "perfect", "-0": "naive", "-e": "time-aware", "-ed": "delay-aware"}
-USUAL_WINDOW = 10
 
 
 @dataclass(frozen=True)
@@ -143,6 +130,23 @@ BUILT_IN = {
     "ew-lxp": _on_positions(
         "least position / learned rate", ", their sojourns", parameters.learned_speeds, "window"
     ),
+    "jsq-polled": Entry(
+        "shortest queue at the last poll",
+        ESTIMATES["polled"],
+        parameters.shortest_queue,
+        ("ties",),
+        "polled",
+    ),
+    "peak-ewma": Entry(
+        "the quicker of two at random",
+        "when its own jobs end",
+        lambda system: PeakEwma(len(system.rates)),
+        ("decay",),
+        "peak-latency",
+    ),
+    "auto": Entry(
+        "least (queue + ½) / learned speed", "any feedback", parameters.auto, ("ties",), "learned"
+    ),
     "vita": Entry(
         "a server for each range of values",
         "values, the traffic",
@@ -206,6 +210,11 @@ def look_up(name: str) -> Entry:
     )
 
 
+def seed_of(dispatcher: int, seed: int) -> int:
+    """Each dispatcher tosses coins of its own."""
+    return seed + dispatcher * 2**40
+
+
 def build_router(choice: PolicyChoice, system: System, seed: int) -> Router:
     """A router that has heard nothing yet. Equal arguments give routers that decide alike."""
     entry = look_up(choice.name)
@@ -214,43 +223,15 @@ def build_router(choice: PolicyChoice, system: System, seed: int) -> Router:
     estimate = entry.estimate
     if "estimate" in given:
         estimate = parameters.one_of("estimate", given.pop("estimate"), ESTIMATES)
-    window = 0
-    if choice.name == "ew-lxp":
-        window = parameters.whole_number("window", given.pop("window", USUAL_WINDOW), 1, 10_000)
-    service_rates = system.service_rates
-    estimates = [_estimate(estimate, rate, system, window) for rate in service_rates]
-    view = View(estimates, service_rates, Chance(seed, "policy"))
+    estimates = make_estimates(
+        estimate, system, given if choice.name in BUILT_IN else {}, choice.name
+    )
+    view = View(estimates, system.service_rates, Chance(seed, "policy"))
     if entry.lists_jobs:
-        view._ledgers = _ledgers(system, entry.sees_size)
+        view._ledgers = make_ledgers(system, entry.sees_size)
     if entry.planned:
         given["plan"] = choice.plan
     router = Router(entry.build(system, **given), view, estimate, entry.sees_size)
     if system.size_noise:
         router.size_errors = Drawn(Lognormal(1.0, system.size_noise), Chance(seed, "size noise"))
     return router
-
-
-def _ledgers(system: System, sees_size: bool) -> list[Ledger]:
-    fixed = system.source != "probe" and not system.measure_delay and len({*system.ack_delays}) == 1
-    delay = system.ack_delays[0] if fixed else math.inf
-    mean_size = system.mean_size if sees_size else 0.0
-    return [
-        Ledger(rate, mean_size, system.mean_value, discipline == "fcfs", delay)
-        for rate, discipline in zip(system.rates, system.disciplines, strict=True)
-    ]
-
-
-def _estimate(kind: str | None, service_rate: float, system: System, window: int) -> Estimate:
-    if kind == "own-count":
-        return OwnCount()
-    if kind == "last-position":
-        return LastPosition(window)
-    if kind == "delay-aware" and system.source == "probe":  # silence then tells nothing
-        return TimeAware(service_rate)
-    if kind == "delay-aware" and system.measure_delay:
-        return DelayAware(service_rate, DelayProfile([0.0]), DelayMeter())
-    if kind == "delay-aware" and system.ack_delays:
-        return DelayAware(service_rate, DelayProfile(system.ack_delays), None)
-    if kind in ("time-aware", "delay-aware"):  # the same thing when acks never come
-        return TimeAware(service_rate)
-    return Estimate()  # perfect is naive, given reports that take no time

@@ -40,7 +40,7 @@ class Router:
         """What the servers must report, besides completions; "probes" means only their answers."""
         if source == "probe":
             return "probes"
-        if self.estimate == "perfect":
+        if self.estimate in ("perfect", "learned"):
             return "other-arrivals"
         return "own-arrivals" if self.estimate == "last-position" else "completions"
 
@@ -54,6 +54,9 @@ class Router:
         return estimate.tickets
 
     def hear(self, report: Report, now: float) -> None:
+        if report.polled:
+            self.estimates[report.server].poll(report, now)
+            return
         latest = self.estimates[report.server].hear(report, now)
         if self.ledgers:
             self.ledgers[report.server].hear(report, now, latest)

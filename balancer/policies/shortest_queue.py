@@ -24,7 +24,22 @@ class ShortestQueue(LeastScore):
             server.slowness = 1.0 / speeds[server.number]
 
     def score(self, view: View, server: Candidate) -> float:
-        return (view.queue_length(server.number) + self.own_job) * server.slowness
+        return (view._guess(server.number) + self.own_job) * server.slowness
+
+
+class SlotAware(ShortestQueue):
+    """SED where a job may find a free slot: the least max(N + 1, slots) / speed. Must know: slots.
+
+    Among servers that would start it at once and are as fast, the least full one is taken.
+    """
+
+    def __init__(self, speeds: list[float], slots: list[int], ranks: list[int]) -> None:
+        super().__init__(speeds, ranks)
+        self.slots = slots
+
+    def score(self, view: View, server: Candidate) -> float:
+        jobs = view._guess(server.number) + 1.0
+        return (max(jobs, float(self.slots[server.number])) + 1e-3 * jobs) * server.slowness
 
 
 class LearnedSpeeds(ShortestQueue):

@@ -12,7 +12,7 @@ from pydantic import (
 )
 
 from balancer.errors import suggest
-from balancer.model.stations import STATIONS
+from balancer.model.stations import DISCIPLINES
 from balancer.network import Address
 from balancer.scenario.distributions import (
     NO_DELAY,
@@ -24,17 +24,20 @@ from balancer.scenario.distributions import (
     Value,
 )
 from balancer.scenario.fields import NonNegative, Number, Positive, Table, Whole, as_list, seconds
-from balancer.scenario.serving import HealthChecks, Proxy, Timeout
+from balancer.scenario.serving import GaugeName, HealthChecks, Proxy, RequestPath, Timeout
 
 FORMAT = 1
 MOST_SERVERS = 100_000
 MOST_INITIAL_JOBS = 10_000
+MOST_SLOTS = 10_000
+MOST_DISPATCHERS = 256
+LINKED = ("ack", "probe")  # the sources that come over a link to a worker
 TRAFFIC_KEYS = ("load", "rate", "trace")
 
 
 def _known_discipline(name: str) -> str:
-    if name.lower() not in STATIONS:
-        raise ValueError(f"unknown discipline {name!r}; {suggest(name, STATIONS)}")
+    if name.lower() not in DISCIPLINES:
+        raise ValueError(f"unknown discipline {name!r}; {suggest(name, DISCIPLINES)}")
     return name.lower()
 
 
@@ -51,6 +54,7 @@ def _short_for(key: str) -> BeforeValidator:
 
 
 Mode = Literal["proxy", "redirect", "async"]
+Slots = Annotated[Whole, Field(ge=1, le=MOST_SLOTS)]
 Discipline = Annotated[str, AfterValidator(_known_discipline)]
 
 
@@ -66,6 +70,7 @@ class Servers(Table):
     rate: Positive
     count: Annotated[Whole, Field(ge=1, le=MOST_SERVERS)] = 1
     discipline: Discipline = "fcfs"
+    slots: Slots = 1
     fee: NonNegative = 0.0
     fee_per_size: NonNegative = 0.0
     initial_jobs: Annotated[Whole, Field(ge=0, le=MOST_INITIAL_JOBS)] = 0
@@ -84,19 +89,32 @@ class Servers(Table):
             raise ValueError("discover needs a name to look up; set url")
         return self
 
+    @property
+    def capacity(self) -> float:
+        return self.rate * self.slots
+
 
 class Feedback(Table):
-    source: Literal["ack", "response", "probe"] = "ack"
+    source: Literal["ack", "response", "probe", "poll", "orca"] = "ack"
     delay: Delay = NO_DELAY
     measure: bool | None = None
     timeout: Annotated[Positive, BeforeValidator(seconds)] | None = None
+    interval: Annotated[Positive, BeforeValidator(seconds)] | None = None
+    path: RequestPath | None = None
+    preset: Literal["vllm"] | None = None
+    gauges: Annotated[list[GaugeName], BeforeValidator(as_list), Field(min_length=1)] | None = None
 
     @model_validator(mode="after")
-    def _only_acks_are_delayed(self) -> Self:
-        if self.source == "response" and self.delay != NO_DELAY:
+    def _fits_the_source(self) -> Self:
+        if self.source in ("response", "orca") and self.delay != NO_DELAY:
             raise ValueError('only acks are delayed; set delay = 0, or source = "ack"')
-        if self.source == "probe" and isinstance(self.delay, Never):
-            raise ValueError("a probe needs an answer; give a finite delay")
+        if self.source in ("probe", "poll") and isinstance(self.delay, Never):
+            raise ValueError(f"a {self.source} needs an answer; give a finite delay")
+        for key in ("interval", "path", "preset", *(["gauges"] * (self.source != "orca"))):
+            if self.source != "poll" and getattr(self, key) is not None:
+                raise ValueError(f'{key} is for polls; remove it, or set source = "poll"')
+        if self.preset and self.gauges:
+            raise ValueError("preset and gauges both name the gauges; keep one")
         if self.source != "probe" and self.timeout is not None:
             raise ValueError('only probes have a timeout; remove it, or set source = "probe"')
         return self
@@ -138,16 +156,9 @@ class Workload(Table):
 
 
 class Dispatchers(Table):
-    count: Whole = 1
+    count: Annotated[Whole, Field(ge=1, le=MOST_DISPATCHERS)] = 1
     mode: Mode = "proxy"
     lookup_interval: Timeout = 5.0
-
-    @field_validator("count")
-    @classmethod
-    def _just_one(cls, count: int) -> int:
-        if count != 1:
-            raise ValueError("this version runs one dispatcher; set count = 1")
-        return count
 
 
 class Scenario(Table):
@@ -181,7 +192,7 @@ class Scenario(Table):
 
     @model_validator(mode="after")
     def _mode_has_news(self) -> Self:
-        if self.dispatcher.mode != "proxy" and self.feedback.source == "response":
+        if self.dispatcher.mode != "proxy" and self.feedback.source not in LINKED:
             raise ValueError(
                 f"dispatcher.mode: in {self.dispatcher.mode} mode only an ack tells of a job's "
                 'end; set feedback.source = "ack"'

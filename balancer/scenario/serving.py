@@ -38,6 +38,8 @@ def _method(name: str) -> str:
 
 
 HeaderName = Annotated[str, AfterValidator(_header_name)]
+RequestPath = Annotated[str, AfterValidator(_request_path)]
+GaugeName = Annotated[str, Field(pattern=r"^[A-Za-z_:][A-Za-z0-9_:.-]*$")]
 Method = Annotated[str, AfterValidator(_method)]
 
 
@@ -92,7 +94,7 @@ class Proxy(Table):
 
 
 class HealthChecks(Table):
-    path: Annotated[str, AfterValidator(_request_path)] | None = None
+    path: RequestPath | None = None
     interval: Timeout = 1.0
     timeout: Timeout = 2.0
     down_after: Limit = 3

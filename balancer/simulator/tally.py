@@ -50,7 +50,8 @@ class Batch:
 
 class ServerTally:
     def __init__(self, facts: ServerFacts) -> None:
-        self.rate: float = facts.rate
+        self.rate: float = facts.slot_rate
+        self.slots = float(facts.slots)
         self.fee: float = facts.fee
         self.fee_per_size: float = facts.fee_per_size
         self.busy = 0.0
@@ -118,7 +119,7 @@ class Tally:
             totals = self.servers[server]
             service = job.size / totals.rate
             wait = max(0.0, response - service)
-            totals.busy += service
+            totals.busy += service / totals.slots
             if batch.servers:
                 batch.servers[server].add(response)
             batch.wait += wait

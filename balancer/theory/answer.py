@@ -27,8 +27,8 @@ def exact(
     truncation_error: float | None = None,
 ) -> Answer:
     """The other means follow from the response, for a policy blind to sizes and values."""
-    service = [share / rate for share, rate in zip(shares, system.service_rates, strict=True)]
-    mean_wait = max(0.0, mean_response - sum(service))
+    service = sum(share * time for share, time in zip(shares, system.service_times, strict=True))
+    mean_wait = max(0.0, mean_response - service)
     mean_fee = sum(share * fee for share, fee in zip(shares, system.mean_fees, strict=True))
     return Answer(
         kind="exact",
@@ -37,6 +37,9 @@ def exact(
         mean_wait=mean_wait,
         mean_weighted_response=system.mean_value * mean_response,
         mean_cost=mean_fee + system.mean_value * mean_wait,
-        utilisation=[system.arrival_rate * time for time in service],
+        utilisation=[
+            system.arrival_rate * share / rate
+            for share, rate in zip(shares, system.service_rates, strict=True)
+        ],
         truncation_error=truncation_error,
     )

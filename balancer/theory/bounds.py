@@ -10,16 +10,18 @@ from balancer.theory.markov import shortest_queue
 
 def lower_bound(system: System, sees_size: bool) -> Answer:
     """The best of the bounds whose assumptions hold. Arrivals must be Poisson."""
-    fastest_service = system.mean_size / max(system.rates)
+    fastest_service = min(system.service_times)
     bounds = {"service time at the fastest server": fastest_service}
-    if not sees_size and set(system.disciplines) == {"fcfs"}:
+    if not sees_size and set(system.disciplines) == {"fcfs"} and not system.has_slots:
         bounds["work of one pooled server"] = fastest_service + _pooled_wait(system)
     if not sees_size and system.exponential_sizes:
         bounds["one shared queue, fastest servers first"] = shared_queue(system)
         servers = len(system.rates)
         # On equal exponential servers no size-blind policy beats JSQ.
-        if len(set(system.rates)) == 1 and (
-            jsq := shortest_queue(system, [1.0] * servers, [0] * servers)
+        if (
+            len(set(system.rates)) == 1
+            and not system.has_slots
+            and (jsq := shortest_queue(system, [1.0] * servers, [0] * servers))
         ):
             bounds["JSQ with no delay"] = jsq.mean_response - (jsq.truncation_error or 0.0)
     method = max(bounds, key=lambda name: bounds[name])
@@ -27,14 +29,17 @@ def lower_bound(system: System, sees_size: bool) -> Answer:
 
 
 def shared_queue(system: System) -> float:
-    """A birth-death chain: n jobs can leave no faster than from the n fastest servers."""
-    capacities = accumulate(sorted(system.service_rates, reverse=True))
+    """A birth-death chain: n jobs can leave no faster than from the n fastest slots."""
+    rates = [
+        each.slot_rate / system.mean_size for each in system.servers for _ in range(each.slots)
+    ]
+    capacities = accumulate(sorted(rates, reverse=True))
     steps = (math.log(system.arrival_rate / capacity) for capacity in capacities)
     logs = list(accumulate(steps, initial=0.0))
     peak = max(logs)
     weights = [math.exp(log - peak) for log in logs]
-    # Past one job a server, the weights fall geometrically.
-    load, servers = system.load, len(system.rates)
+    # Past one job a slot, the weights fall geometrically.
+    load, servers = system.load, len(rates)
     tail = weights[-1] * load / (1 - load)
     jobs = sum(count * weight for count, weight in enumerate(weights))
     jobs += tail * (servers + 1 / (1 - load))

@@ -2,6 +2,8 @@
 
 Its mean response is S + R × load / (1 - load), with S the mean service time. Under FCFS, R is the
 mean residual service time (Pollaczek-Khinchine). Under PS and preemptive LCFS, R is S.
+With c slots that share the rate it is c × S + R × P(all are busy) / (1 - load), for exponential
+sizes or PS.
 """
 
 from collections.abc import Sequence
@@ -10,13 +12,28 @@ from balancer.model.system import System
 from balancer.theory.answer import Answer, exact
 
 
-def random_split(system: System, shares: Sequence[float]) -> Answer:
+def random_split(system: System, shares: Sequence[float]) -> Answer | None:
     """`shares` are of the dispatcher's jobs, and the answer is for all."""
     shares, mean_response = system.all_shares(shares), 0.0
-    for share, (service, residual) in zip(shares, _times(system), strict=True):
+    for share, server, (service, residual) in zip(
+        shares, system.servers, _times(system), strict=True
+    ):
+        if server.slots > 1 and server.discipline != "ps" and not system.exponential_sizes:
+            return None
         load = share * system.arrival_rate * service
-        mean_response += share * (service + residual * load / (1 - load))
-    return exact(system, "M/G/1 at each server", mean_response, shares)
+        waiting = erlang_c(server.slots, load)
+        mean_response += share * (service * server.slots + residual * waiting / (1 - load))
+    return exact(
+        system, f"M/{'M/c' if system.has_slots else 'G/1'} at each server", mean_response, shares
+    )
+
+
+def erlang_c(slots: int, load: float) -> float:
+    """The chance that a job finds every slot busy."""
+    blocking = 1.0
+    for count in range(1, slots + 1):
+        blocking = slots * load * blocking / (count + slots * load * blocking)
+    return blocking / (1 - load * (1 - blocking))
 
 
 def optimal_split(system: System) -> list[float]:

@@ -10,7 +10,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from balancer.errors import InputError, RunError, Terminated
-from lagwise.cli import analysis, experiments, grids, inspection, services
+from lagwise.cli import advice, analysis, experiments, grids, inspection, services
 
 app = typer.Typer(
     add_completion=False,
@@ -27,6 +27,7 @@ for command in (
     grids.reproduce,
     analysis.optimize,
     analysis.fluid,
+    advice.advise,
     services.serve,
     services.worker,
     services.up,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from balancer.errors import RunError
+from balancer.errors import InputError, RunError
 from lagwise.cli import options
 
 if TYPE_CHECKING:
@@ -143,7 +143,9 @@ def theory(
 
 def load(
     file: options.File,
-    target: Annotated[str, Option(metavar="URL", help="Where to send the requests.")],
+    target: Annotated[
+        list[str], Option(metavar="URL", help="Where to send the requests. Repeat for replicas.")
+    ],
     worker: Annotated[
         list[str] | None,
         Option(metavar="URL", help="Where background jobs go, if the file has no urls. Repeat."),
@@ -169,9 +171,13 @@ def load(
     from lagwise.progress import Progress
     from loadgen.driver import Target
 
+    if len(target) > 1:
+        if driver is options.DriverKind.LOCUST:
+            raise InputError("--target: Locust takes one; use the built-in driver for replicas")
+        settings = [*(settings or []), f"dispatcher.count={len(target)}"]
     with _studying(file, settings, policy, seed) as study:
         direct = study.workload.background_urls(worker or [])
-        destination = Target(target, study.scenario.dispatcher.mode, direct)
+        destination = Target(target[0], study.scenario.dispatcher.mode, direct, target[1:])
         if study.workload.recording:
             span = live.checked_span(study.span(jobs, warmup, 0))
         else:
@@ -183,4 +189,4 @@ def load(
     results.speedup, results.results, results.warnings = speedup, [run.row], run.warnings
     _show(results, as_json)
     if not run.row.jobs:
-        raise RunError(f"{target}: no request succeeded ({run.outcomes[-1].error})")
+        raise RunError(f"{target[0]}: no request succeeded ({run.outcomes[-1].error})")

@@ -18,6 +18,15 @@ Cluster = Annotated[
 Afresh = Annotated[bool, Option("--force", help="Drop the points and results that are in DIR.")]
 
 
+def _folder(given: Path | None) -> Path:
+    from lagwise.report.folders import usual_folder
+
+    if given is None:
+        given = usual_folder()
+        print(f"note: if this is stopped, add --out {given} to go on", file=sys.stderr)
+    return given
+
+
 def sweep(
     file: options.File,
     vary: Annotated[
@@ -51,7 +60,6 @@ def sweep(
     """Theory and simulation over a grid of settings, as tables and plots."""
     from balancer.scenario.reader import parse_settings
     from lagwise.progress import Progress
-    from lagwise.report.folders import usual_folder
     from lagwise.study import read_scenario
     from lagwise.sweeps import sweep as experiment
     from lagwise.sweeps.bench import Where
@@ -70,7 +78,7 @@ def sweep(
         live=live or live_jobs is not None,
         live_jobs=live_jobs,
     )
-    out = out or usual_folder()
+    out = _folder(out)
     with redirect_stdout(sys.stderr):
         swept = experiment.sweep(order, Where(out, force, processes, cluster), Progress())
 
@@ -114,7 +122,6 @@ def reproduce(
     from lagwise.papers import catalogue
     from lagwise.progress import Progress
     from lagwise.report import papers as report
-    from lagwise.report.folders import usual_folder
     from lagwise.report.tables import Table
     from lagwise.report.terminal import print_table
     from lagwise.sweeps.bench import Where
@@ -127,7 +134,7 @@ def reproduce(
         else:
             print_table(Table("Figures", ["name", "shows"], [*map(list, titles.items())], 2))
         return
-    out, done = out or usual_folder(), []
+    out, done = _folder(out), []
     where = Where(out, force, processes, cluster)
     for figure in catalogue.reproduce(figures, full, scale, seed, where, Progress()):
         done.append(figure)

@@ -43,6 +43,9 @@ def serve(
         bool, Option("--discover", help="Each URL's name stands for all of its addresses.")
     ] = False,
     policy: options.Policy = None,
+    processes: Annotated[
+        int, Option(min=1, max=64, metavar="N", help="Dispatchers on this port, a core each.")
+    ] = 1,
     tls_cert: Annotated[
         Path | None, Option(metavar="FILE", help="Serve HTTPS with this PEM certificate.")
     ] = None,
@@ -66,10 +69,10 @@ def serve(
     """
     from balancer.access import read_token
     from balancer.dispatcher.config import DispatcherConfig
-    from balancer.dispatcher.service import dispatch
     from balancer.scenario.reader import parse_settings
     from lagwise.dispatching import dispatcher_config, study_to_serve
     from lagwise.processes.foreground import run_until_stopped
+    from lagwise.processes.group import dispatchers
 
     changes = parse_settings(settings or [])
     for key, path in (("tls_cert", tls_cert), ("tls_key", tls_key), ("access_log", access_log)):
@@ -88,10 +91,15 @@ def serve(
         stated = study.scenario.feedback.model_fields_set
         if config.uses_acks and not {"delay", "measure"} & stated:
             config.system = replace(config.system, measure_delay=True)
+        config.processes = processes
+        config.system = replace(
+            config.system, dispatchers=max(processes, config.system.dispatchers)
+        )
         return config
 
     run_until_stopped(
-        dispatch(read(), read), lambda got: _announce(as_json, proxy=got[0].url, admin=got[1].url)
+        dispatchers(read(), read),
+        lambda got: _announce(as_json, proxy=got[0].url, admin=got[1].url),
     )
 
 
@@ -109,6 +117,7 @@ def worker(
         Option(metavar="R", help="Work per second: once, or once for each --listen. [default: 50]"),
     ] = None,
     discipline: Annotated[str, Option(metavar="D", help="fcfs, ps or lcfs.")] = "fcfs",
+    slots: Annotated[int, Option(metavar="C", help="Jobs served at once, each at the rate.")] = 1,
     ack_delay: Annotated[
         str, Option(metavar="T", help="Seconds, 40ms, inf, or a distribution as in a scenario.")
     ] = "0",
@@ -136,12 +145,15 @@ def worker(
     rates = rate or [50.0]
     if len(rates) not in (1, len(addresses)):
         raise InputError(f"--rate: give it once, or once for each of the {len(addresses)} --listen")
+    if slots > 1 and work is options.WorkKind.CPU:
+        raise InputError("--slots: a server burns one core; use --work timed")
     servers = []
     for place, address in enumerate(addresses):
         try:
             settings = Settings(
                 rate=rates[place % len(rates)],
                 discipline=discipline,
+                slots=slots,
                 ack_delay=parse_value(ack_delay),
                 speedup=speedup,
                 max_jobs=max_jobs,
@@ -194,7 +206,9 @@ def up(
     ):
         stack.preload(study.workload.initial_sizes(seed))
         try:
-            _announce(as_json, proxy=stack.proxy.url, admin=stack.admin.url, workers=stack.urls)
+            _announce(
+                as_json, proxy=stack.proxies[0].url, admin=stack.admin.url, workers=stack.urls
+            )
             while True:
                 time.sleep(0.2)
                 stack.check()

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from balancer.dispatcher.journal import journal_of
 from balancer.dispatcher.replay import replay
 from balancer.errors import InputError, RunError
 from balancer.headers import CONTROL_PATH
@@ -39,7 +40,7 @@ class Pair:
 
     live: LiveRun
     paired: tuple[Row, Tally]
-    journal: Path
+    journals: list[Path]  # one for each dispatcher
 
 
 @dataclass
@@ -122,16 +123,27 @@ def run_pair(
 ) -> Pair:
     paired = run_policy(study, policy, plan.live, "paired", progress)
     patience = 30 + 5 * paired[1].histogram.most / plan.speedup
-    with running_stack(
-        study, policy, ANY_PORT, ANY_PORT, plan.speedup, plan.work, journal, plan.token, borrow=True
-    ) as stack:
+    running = running_stack(
+        study,
+        policy,
+        ANY_PORT,
+        ANY_PORT,
+        plan.speedup,
+        plan.work,
+        journal,
+        plan.token,
+        borrow=True,
+        apart=plan.locust_workers is None,  # Locust takes one address
+    )
+    with running as stack:
         live = run_load(
             study,
             policy.name,
             Target(
-                stack.proxy.url,
+                stack.proxies[0].url,
                 study.scenario.dispatcher.mode,
                 study.workload.background_urls(stack.urls),
+                [proxy.url for proxy in stack.proxies[1:]],
             ),
             plan.live,
             plan.speedup,
@@ -143,11 +155,13 @@ def run_pair(
         )
     if not live.row.jobs:
         raise RunError("no request was answered")
-    replayed = replay(journal)
-    live.row.replay_decisions, live.row.replay_matches = replayed.decisions, replayed.matches
-    if replayed.matches < replayed.decisions:
+    journals = [journal_of(number, journal) for number in range(study.system.dispatchers)]
+    replayed = [replay(each) for each in journals]
+    live.row.replay_decisions = decisions = sum(each.decisions for each in replayed)
+    live.row.replay_matches = matches = sum(each.matches for each in replayed)
+    if matches < decisions:
         live.warnings.append(
-            f"{policy.name}: replay matched only {replayed.matches} of {replayed.decisions} "
+            f"{policy.name}: replay matched only {matches} of {decisions} "
             "decisions. A policy must take its time and randomness from the view."
         )
-    return Pair(live, paired, journal)
+    return Pair(live, paired, journals)

@@ -41,7 +41,7 @@ class LiveRun:
 
 def usual_speedup(study: Study) -> float:
     system = study.system
-    speedup = 1 / statistics.fmean(system.service_rates) / MEAN_SERVICE
+    speedup = statistics.harmonic_mean(system.service_times) / MEAN_SERVICE
     if system.arrival_rate:
         speedup = min(speedup, MOST_JOBS_PER_SECOND / system.arrival_rate)
     return max(1.0, float(f"{speedup:.3g}"))

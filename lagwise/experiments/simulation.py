@@ -2,6 +2,7 @@
 
 import time
 
+from balancer.knowledge.estimates import DelayAware, TimeAware
 from balancer.policies.registry import PolicyChoice
 from balancer.scenario.distributions import build_delay
 from balancer.simulator.engine import Simulation
@@ -45,7 +46,8 @@ def unsettled(study: Study, rows: list[Row]) -> list[str]:
 def start(study: Study, policy: PolicyChoice, tally: Tally) -> Simulation:
     """A simulation at time 0, with its initial jobs."""
     stream, delay = study.workload.stream(study.seed), build_delay(study.scenario.feedback.delay)
-    simulation = Simulation(study.system, study.router(policy), stream, delay, tally, study.seed)
+    routers = [study.router(policy, number) for number in range(study.system.dispatchers)]
+    simulation = Simulation(study.system, routers, stream, delay, tally, study.seed)
     for server, sizes in study.workload.initial_sizes(study.seed).items():
         simulation.preload(server, sizes)
     return simulation
@@ -59,14 +61,18 @@ def run_policy(
     if source == "paired":
         tally.by_job = {}
     simulation = start(study, policy, tally)
-    router = simulation.router
+    router = simulation.routers[0]
 
     recording = study.workload.recording
     judged = source == "simulation" and not (recording and span.total < SHORT_TRACE)
     run = study.workload.system_of_first(span.total)
     reason = instability(run, router.policy) if judged else None
     unheard = system.arrival_rate * max(system.ack_delays, default=0) / len(system.rates)
-    if router.estimate in ("time-aware", "delay-aware") and unheard > MANY_UNHEARD and not reason:
+    if (
+        isinstance(router.estimates[0], TimeAware | DelayAware)
+        and unheard > MANY_UNHEARD
+        and not reason
+    ):
         progress.say(
             f"note: {policy.name} will be slow: it works through the {unheard:,.0f} or so jobs "
             "that each server is sent within one delay"

@@ -216,7 +216,11 @@ def trajectory(folder: str, document: Json, until: float, seed: int) -> Json:
         now = [clock.next().arrival for _ in range(arrivals)][-1]
         lengths = [int(server.station.count) for server in simulation.servers]
         rows.append(
-            [now, *lengths, *(int(server.own.last_position) for server in simulation.servers)]
+            [
+                now,
+                *lengths,
+                *(int(server.links[0].own.last_position) for server in simulation.servers),
+            ]
         )
     path = fluid_path(system, policy.name == "w-lxp", until * 1.05)
     return {"simulated": rows, "fluid": [[c.time, *c.queues, *c.positions] for c in path]}

@@ -24,9 +24,12 @@ def _service(role: str, config: str) -> Service:
 
         return host(WorkerConfig.model_validate_json(config))
     from balancer.dispatcher.config import DispatcherConfig
-    from balancer.dispatcher.service import dispatch
+    from lagwise.processes.group import dispatchers
 
-    return dispatch(DispatcherConfig.model_validate_json(config))
+    settings = DispatcherConfig.model_validate_json(config)
+    if settings.member is not None:
+        os.dup2(settings.member.output, 1)  # for an access log on standard output
+    return dispatchers(settings)
 
 
 def _end_with_parent() -> None:

@@ -5,6 +5,7 @@ import json
 import select
 import subprocess
 import sys
+from collections.abc import Sequence
 from typing import IO, cast
 
 from pydantic import BaseModel
@@ -17,7 +18,7 @@ STOP_WITHIN = 5.0
 
 
 class Child:
-    def __init__(self, role: str, config: BaseModel) -> None:
+    def __init__(self, role: str, config: BaseModel, files: Sequence[int] = ()) -> None:
         self.role = role
         self._process = subprocess.Popen(
             # -P keeps the user's folder from shadowing our packages.
@@ -25,6 +26,7 @@ class Child:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
+            pass_fds=files,
             start_new_session=True,  # Ctrl-C reaches only the parent, which stops us in order
         )
         self._lifeline = cast(IO[str], self._process.stdin)
@@ -48,8 +50,14 @@ class Child:
             how = f"by signal {-code}" if code < 0 else f"with exit code {code}"
             raise RunError(f"the {self.role} process ended {how}")
 
-    def drain(self) -> None:
+    def is_running(self) -> bool:
+        return self._process.poll() is None
+
+    def terminate(self) -> None:
         self._process.terminate()
+
+    def drain(self) -> None:
+        self.terminate()
         self._process.wait()
 
     def close(self) -> None:

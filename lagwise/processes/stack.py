@@ -19,6 +19,7 @@ from lagwise.study import Study
 from workers.host import Hosted, WorkerConfig
 from workers.server import Settings, Work
 
+MOST_PROCESSES = 64
 MOST_SERVERS = {"timed": 256, "cpu": 32}
 # What an experiment needs of the proxy, unless its scenario says otherwise.
 EXPERIMENT = {"size_header": SIZE_HEADER, "value_header": VALUE_HEADER, "response_timeout": YEAR}
@@ -26,10 +27,10 @@ EXPERIMENT = {"size_header": SIZE_HEADER, "value_header": VALUE_HEADER, "respons
 
 @dataclass
 class Stack:
-    proxy: Address
-    admin: Address
+    proxies: list[Address]
+    admin: Address  # of the first
     urls: list[str]
-    children: list[Child]  # the dispatcher last
+    children: list[Child]  # the dispatchers last
     token: str | None
 
     def drain(self) -> None:
@@ -68,6 +69,15 @@ def remote_servers(study: Study) -> dict[int, Address]:
 
 
 def check_size(study: Study, work: Work) -> None:
+    if study.scenario.dispatcher.count > MOST_PROCESSES:
+        raise InputError(
+            f"{study.origin}: dispatcher.count: a live run starts at most {MOST_PROCESSES}; "
+            "use fewer, or `lagwise simulate`"
+        )
+    if work == "cpu" and study.system.has_slots:
+        raise InputError(
+            f"{study.origin}: servers.slots: a server burns one core; use --work timed"
+        )
     count = sum(server.url is None for server in study.scenario.pool)
     if count > MOST_SERVERS[work]:
         raise InputError(
@@ -87,8 +97,12 @@ def running_stack(
     journal: Path | None,
     token: str | None,
     borrow: bool = False,
+    apart: bool = False,
 ) -> Iterator[Stack]:
-    """With `borrow`, workers that already run get the scenario's settings meanwhile."""
+    """With `borrow`, workers that already run get the scenario's settings meanwhile.
+
+    Several dispatchers share a port, unless they are `apart`.
+    """
     check_size(study, work)
     scenario = study.scenario
     # A reference policy gets the freshest news there is: acks that nobody holds back.
@@ -97,6 +111,7 @@ def running_stack(
         Settings(
             rate=server.rate,
             discipline=server.discipline,
+            slots=server.slots,
             ack_delay=delay,
             speedup=speedup,
             name=str(number),
@@ -126,6 +141,11 @@ def running_stack(
         )
         stated = settings.proxy.model_dump(include=scenario.proxy.model_fields_set & {*EXPERIMENT})
         settings.proxy = settings.proxy.model_copy(update=EXPERIMENT | stated)
-        dispatcher = running.enter_context(closing(Child("dispatcher", settings)))
-        proxy, admin = dispatcher.addresses()
-        yield Stack(proxy, admin, [each.url for each in backends], [*children, dispatcher], token)
+        settings.processes = count = scenario.dispatcher.count
+        configs = (
+            [settings.of_dispatcher(number) for number in range(count)] if apart else [settings]
+        )
+        routing = [running.enter_context(closing(Child("dispatcher", each))) for each in configs]
+        proxies, admins = zip(*(child.addresses() for child in routing), strict=True)
+        urls = [each.url for each in backends]
+        yield Stack([*proxies], admins[0], urls, [*children, *routing], token)

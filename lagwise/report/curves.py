@@ -54,6 +54,9 @@ LOOKS: dict[str, Look] = {
     "w-lxp": (BLUE, "D", "left"),
     "ew-lxp": (PINK, "^", "left"),
     "power-of-d": (INDIGO, "h", "full"),
+    "jsq-polled": (GREY, "X", "full"),
+    "peak-ewma": (GOLD, "h", "none"),
+    "auto": (BLUE, "P", "full"),
     "vita": (GREEN, "<", "full"),
     "g-vita": (INDIGO, "<", "none"),
     "c-mu": (RED, "p", "none"),
@@ -72,7 +75,7 @@ SPARE: list[Look] = [
     )
 ]
 LINES = {"simulation": "-", "theory": "--", "bound": ":", "live": "none", "plain": "-"}
-SOURCES = {"theory": "theory", "bound": "theory: lower bound", "live": "live"}
+SOURCES = {"theory": "theory", "bound": "theory: lower bound", "live": "live: large marks"}
 MOST_MARKERS = 12
 
 
@@ -148,16 +151,23 @@ def _pen(curve: Curve, look: Look) -> dict[str, Any]:
     }
 
 
+def _mark(source: str) -> dict[str, Any]:
+    """What shows a source where it has no line."""
+    marks = {"theory": ("_", 13), "bound": ("2", 11), "live": ("o", 11)}
+    return dict(zip(("marker", "markersize"), marks[source], strict=True))
+
+
 def _draw(axes: Axes, panel: Panel, looks: dict[str, Look]) -> None:
+    axes.locator_params(axis="x", nbins=5)
     if panel.extra:
         panel.extra(axes)
     for number, curve in enumerate(panel.curves):
         pen, y = _pen(curve, looks[curve.name]), np.array(curve.y, float)
         error = np.nan_to_num(np.array(curve.error or [0] * len(y), float))
         if curve.source in ("theory", "bound"):
-            pen |= {"marker": "_" if len(y) <= 2 * MOST_MARKERS else "", "linewidth": 1.0}
+            pen |= _mark(curve.source) if len(y) <= 2 * MOST_MARKERS else {"marker": ""}
         elif curve.source == "live":
-            pen |= {"markersize": 9, "markeredgecolor": "black", "zorder": 3}
+            pen |= {"markersize": 11, "markeredgewidth": 1.6, "zorder": 3}
         elif pen["linestyle"] != "none" and len(y) > 2 * MOST_MARKERS:
             stride = len(y) // (MOST_MARKERS // 2)
             pen["markevery"] = (number * stride // len(panel.curves), stride)
@@ -171,8 +181,6 @@ def _draw(axes: Axes, panel: Panel, looks: dict[str, Look]) -> None:
             bars = np.where(alone, error, np.nan)
             axes.errorbar(curve.x, y, bars, fmt="none", color=pen["color"], capsize=2, lw=1)
     axes.set(xlabel=panel.x_label, ylabel=panel.y_label, title=panel.title)
-    if all(not isinstance(x, str) for curve in panel.curves for x in curve.x):
-        axes.locator_params(axis="x", nbins=5)
     if panel.log_x:
         axes.set_xscale("log")
     if panel.log_y:
@@ -197,7 +205,6 @@ def _legend(panels: Sequence[Panel], looks: dict[str, Look]) -> list[Line2D]:
             lines[label] = Line2D([], [], label=label, **_pen(curve, looks[curve.name]))
     for source, label in SOURCES.items():
         if any(curve.source == source for curve in curves):
-            mark = {"marker": "o", "ms": 9, "mec": "black"} if source == "live" else {}
-            pen: dict[str, Any] = {"color": GREY, "linestyle": LINES[source], **mark}
+            pen: dict[str, Any] = {"color": GREY, "linestyle": LINES[source], **_mark(source)}
             lines[source] = Line2D([], [], label=label, **pen)
     return list(lines.values())

@@ -7,6 +7,7 @@ import re
 from pathlib import Path
 
 from balancer.compiled import is_compiled
+from balancer.dispatcher.journal import journal_of
 from lagwise.experiments.compare import Comparison
 from lagwise.report.folders import earlier_results, numbered, write_whole
 from lagwise.report.html import Section, render_page
@@ -18,10 +19,11 @@ NAMES = ("jobs.csv", "report.html", "results.json")
 
 def write_files(comparison: Comparison, folder: Path, force: bool) -> Path:
     """Returns the folder used: a new one beside `folder` if another run has filled that since."""
-    contents = {
-        f"journal-{re.sub(r'[^A-Za-z0-9_-]', '.', policy)}.jsonl": pair.journal.read_bytes()
-        for policy, pair in comparison.pairs.items()
-    }
+    contents = {}
+    for policy, pair in comparison.pairs.items():
+        first = Path(f"journal-{re.sub(r'[^A-Za-z0-9_-]', '.', policy)}.jsonl")
+        for number, journal in enumerate(pair.journals):
+            contents[journal_of(number, first).name] = journal.read_bytes()
     texts = (_jobs_csv(comparison), _report(comparison), comparison.results.to_json() + "\n")
     contents |= {
         name: text.encode(errors="replace") for name, text in zip(NAMES, texts, strict=True)

@@ -3,12 +3,13 @@
 import csv
 import io
 import json
-import math
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from balancer.scenario.fields import seconds
+from matplotlib.axes import Axes
+
 from lagwise.report.curves import FORMATS, Curve, Panel, render
 from lagwise.report.folders import write_whole
 from lagwise.report.html import Section, render_page
@@ -41,7 +42,7 @@ def write_files(swept: Swept, folder: Path) -> None:
         images = render(panels[:MOST_PANELS], 2 if len(panels) == 4 else 3)
         contents |= {f"{key}.{suffix}": image for suffix, image in images.items()}
         cut = f" Only the first {MOST_PANELS} panels are drawn." * (len(panels) > MOST_PANELS)
-        text = f"Bands and bars are 95% intervals. An unstable point leaves a gap.{cut}"
+        text = f"Bands and bars are 95% intervals. An unstable point is not drawn.{cut}"
         shown = table(swept, key) if key in swept.measures else None
         sections.append(Section(MEASURES[key].capitalize(), [text], images["svg"], shown))
     texts = {
@@ -75,12 +76,12 @@ def table(swept: Swept, key: str) -> Table:
 def _panels(swept: Swept, key: str) -> list[Panel]:
     """The first axis runs across. There is a panel for each setting of the others."""
     across, *others = swept.axes
-    places = {_text(value): seconds(value) for value in swept.axes[across]}
-    numbers = [x for x in places.values() if type(x) in (int, float) and math.isfinite(x)]
-    numeric = len(numbers) == len(places)
+    places = {_text(value): value for value in swept.axes[across]}
+    numbers = [x for x in places.values() if type(x) in (int, float)]
+    numeric = len(numbers) == len(places) > 1
     order = sorted(places, key=places.__getitem__) if numeric else [*places]
-    x = [places[name] for name in order] if numeric else [name[:30] for name in order]
-    x = x if numeric or len({*x}) == len(x) else order
+    x = [places[name] for name in order] if numeric else [*range(len(order))]
+    policies = [*dict.fromkeys(row["policy"] for row in swept.rows)]
 
     groups: dict[str, dict[tuple[str, str], dict[str, Json]]] = defaultdict(
         lambda: defaultdict(dict)
@@ -97,7 +98,13 @@ def _panels(swept: Swept, key: str) -> list[Panel]:
         for (policy, source), rows in series.items():
             y, error = ([rows.get(n, {}).get(k) for n in order] for k in (key, f"{key}_ci95"))
             if any(value is not None for value in y):
-                curves.append(Curve(policy, x, y, error, source, line=None if numeric else "none"))
+                shift = (
+                    0 if numeric else 0.6 * ((policies.index(policy) + 0.5) / len(policies) - 0.5)
+                )
+                own = [place + shift for place in x]
+                curves.append(
+                    Curve(policy, own, y, error, source, line=None if numeric else "none")
+                )
         heights = [y for curve in curves for y in curve.y if y is not None]
         panels.append(
             Panel(
@@ -107,15 +114,24 @@ def _panels(swept: Swept, key: str) -> list[Panel]:
                 title.replace(", ", "\n") if len(title) > 40 else title,
                 log_x=numeric and _is_wide(numbers, 100),
                 log_y=_is_wide(heights, 20),
-                extra=None if numeric else _slanted,
+                extra=partial(_ticks, x, None if numeric else order, not heights),
             )
         )
     return panels
 
 
-def _slanted(axes: Any) -> None:
-    axes.tick_params(axis="x", labelrotation=20)
-    axes.margins(x=0.15)
+def _ticks(x: list[float], names: list[str] | None, empty: bool, axes: Axes) -> None:
+    """The axis spans every point, with a result or not."""
+    axes.update_datalim([(place, 1) for place in x], updatey=False)
+    if names is not None:
+        slant: dict[str, Any] = {"rotation": 25, "ha": "right"} if sum(map(len, names)) > 24 else {}
+        axes.set_xticks(x, [name[:40] for name in names], **slant)
+        axes.set_xlim(-0.5, len(x) - 0.5)
+    elif all(type(place) is int for place in x):
+        axes.locator_params(axis="x", integer=True)
+    if empty:
+        axes.text(0.5, 0.5, "unstable", ha="center", transform=axes.transAxes)
+        axes.set_yticks([])
 
 
 def _is_wide(numbers: list[float], ratio: float) -> bool:

@@ -57,10 +57,6 @@ def open_bench(
     if where.cluster is not None and where.processes is not None:
         raise InputError("--processes and --cluster both say where to run; keep one")
     with ExitStack() as stack:
-        store = None
-        if where.out is not None:
-            check_folder(where.out, where.force or (where.out / NAME).is_file())
-            store = stack.enter_context(closing(Store(where.out, facts, where.force)))
         runner: Runner
         if where.cluster is not None:
             runner = ClusterRunner(where.cluster, files, progress.say)
@@ -68,4 +64,9 @@ def open_bench(
             runner = Runner(str(folder))
         else:
             runner = LocalRunner(str(folder), where.processes or usable_cores())
-        yield Bench(stack.enter_context(closing(runner)), store, progress)
+        stack.enter_context(closing(runner))
+        store = None
+        if where.out is not None:  # last, since `force` drops what is there
+            check_folder(where.out, where.force or (where.out / NAME).is_file())
+            store = stack.enter_context(closing(Store(where.out, facts, where.force)))
+        yield Bench(runner, store, progress)

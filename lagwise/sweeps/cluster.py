@@ -2,6 +2,7 @@
 
 import hashlib
 import importlib
+import re
 import sys
 import tempfile
 import threading
@@ -24,6 +25,10 @@ class ClusterRunner(Runner):
             import distributed
         except ImportError:
             raise InputError("--cluster needs Dask; run pip install 'lagwise[cluster]'") from None
+        if not re.fullmatch(r"((tcp|tls|wss?)://)?[\w.:\[\]-]+", address):
+            raise InputError(
+                f"--cluster {address}: write the scheduler's address as tcp://HOST:PORT"
+            )
         try:
             self._client = distributed.Client(address, timeout=CONNECT_WITHIN, set_as_default=False)
         except (ValueError, TypeError) as error:
@@ -46,7 +51,7 @@ class ClusterRunner(Runner):
             except Exception as error:  # whatever the cluster or a worker raised
                 raise RunError(
                     f"the cluster failed ({type(error).__name__}: {error}); "
-                    "the same command goes on from the points that are done"
+                    "run again with the same --out to go on"
                 ) from None
             yield task_of.pop(future), outcome
 

@@ -8,6 +8,7 @@ from itertools import product
 from typing import Any
 
 from balancer.errors import InputError
+from balancer.scenario.fields import UNITS, seconds
 from balancer.scenario.reader import parse_value
 
 MOST_POINTS = 100_000
@@ -36,7 +37,9 @@ def grid(axes: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
     """The first axis changes fastest. A value that is listed twice counts once."""
     if {"policy", "policy.name"} & axes.keys():
         raise InputError("--vary: name the policies with --policy a,b")
-    distinct = {key: [*{repr(v): v for v in values}.values()] for key, values in axes.items()}
+    distinct = {
+        key: [*{repr(v): v for v in map(_plain, values)}.values()] for key, values in axes.items()
+    }
     if not 1 <= (count := math.prod(map(len, distinct.values()))) <= MOST_POINTS:
         raise InputError(f"--vary: a grid has from 1 to {MOST_POINTS:,} points, not {count:,}")
     return [
@@ -71,16 +74,23 @@ def _items(text: str) -> list[str]:
 def _values(key: str, item: str) -> list[Any]:
     if not (match := _RANGE.fullmatch(item)):
         return [parse_value(item)]
-    numbers = [number or "1" for number in match.groups()[::2]]
-    start, stop, step = map(Decimal, numbers)  # so that 0.1 + 0.2 is 0.3
-    units = {unit for unit in match.groups()[1::2] if unit}
-    if not step or not 0 <= (stop - start) / step < MOST_POINTS or len(units) > 1:
+    texts, units = match.groups()[::2], match.groups()[1::2]
+    whole = not any(units) and all(text.lstrip("+-").isdecimal() for text in texts if text)
+    if not (texts[2] or whole) or not {*units} <= {None, "", *UNITS}:
+        raise InputError(f"--vary {key}={item}: write a range as start:stop:step, as in 0:1s:100ms")
+    start, stop, step = (  # decimals, so that 0.1 + 0.2 is 0.3
+        Decimal(text or 1) * Decimal(str(UNITS.get(unit, 1)))
+        for text, unit in zip(texts, units, strict=True)
+    )
+    if not step or not 0 <= (stop - start) / step < MOST_POINTS:
         raise InputError(
-            f"--vary {key}={item}: a range needs one unit, and a step that leads from its start "
-            f"to its stop in at most {MOST_POINTS:,} points"
+            f"--vary {key}={item}: the step must lead from the start to the stop, in at most "
+            f"{MOST_POINTS:,} points"
         )
     found = [start + step * count for count in range(int((stop - start) / step) + 1)]
-    if units:
-        return [f"{value:f}{min(units)}" for value in found]
-    whole = all(number.lstrip("+-").isdecimal() for number in numbers)
     return [int(value) if whole else float(value) for value in found]
+
+
+def _plain(value: Any) -> Any:
+    """Durations as numbers, for a numeric column, and infinity as text, since JSON has none."""
+    return "inf" if value == math.inf else seconds(value)

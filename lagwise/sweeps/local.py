@@ -60,7 +60,7 @@ class LocalRunner(Runner):
                     if not (outcome := child.stdout.readline()).endswith("\n"):
                         raise RunError(
                             f"a process of the sweep ended with code {child.wait()}; "
-                            "the same command goes on from the points that are done"
+                            "run again with the same --out to go on"
                         )
                     feed(child)
                     yield task, outcome

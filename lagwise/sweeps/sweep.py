@@ -66,7 +66,13 @@ def sweep(order: Order, where: Where, progress: Progress) -> Swept:
     names = base.policy.name if order.policy is None else split_names(order.policy)
     if not names:
         raise InputError("--policy is empty; name one from `lagwise policies`")
-    files = _files(order, [_checked(document, place, order.origin) for place in places], names)
+    scenarios = [_checked(document, place, order.origin) for place in places]
+    look_for_policies_in(order.folder)
+    spots = [(place, name) for place in places for name in names]
+    common = [_point(document, base, order, place, name, names) for place, name in spots]
+    for point in common[: len(names)]:  # before any stored point is dropped
+        points.study_at(str(order.folder), **point)
+    files = _files(order, scenarios, names)
     in_notebook = any(name.startswith("__main__:") for name in names)
     if in_notebook and (where.cluster or order.live):
         raise InputError("policy: other processes cannot import this class; put it in a module")
@@ -79,8 +85,6 @@ def sweep(order: Order, where: Where, progress: Progress) -> Swept:
     if where.cluster is not None:
         _check_portable(files)
 
-    spots = [(place, name) for place in places for name in names]
-    common = [_point(document, base, order, place, name, names) for place, name in spots]
     lengths = {key: getattr(order, key) for key in ("jobs", "warmup", "precision", "most_jobs")}
     with open_bench(where, facts, order.folder, files, progress) as bench:
         # Later points tend to be the slow ones, and those should not start last.
@@ -137,18 +141,18 @@ def _point(
 
 
 def _files(order: Order, scenarios: list[Scenario], names: list[str]) -> dict[str, bytes]:
-    """The traces, and the user's modules from the scenario's folder and the current one."""
-    look_for_policies_in(order.folder)
-    for name in names:
-        look_up(name)
+    """The traces, the policies' modules, and what those took from the user's two folders."""
     traces = {each.workload.trace.path for each in scenarios if each.workload.trace}
     paths = {name: trace_path(order.folder, name) for name in traces}
     roots = [order.folder.resolve(), Path.cwd().resolve()]
+    own = {name.partition(":")[0].removesuffix(".py") for name in names if ":" in name}
     ours = ("balancer", "lagwise", "loadgen", "workers", "__main__")
-    for name, module in list(sys.modules.items()) if any(":" in each for each in names) else ():
+    for name, module in list(sys.modules.items()) if own else ():
         source = Path(str(vars(module).get("__file__"))).resolve()
         for relative in (f"{name.replace('.', '/')}{end}" for end in (".py", "/__init__.py")):
-            if name.partition(".")[0] not in ours and any(source == r / relative for r in roots):
+            is_own = name in own and "." not in name and source.match(relative)
+            near = any(source == root / relative for root in roots)
+            if name.partition(".")[0] not in ours and (is_own or near):
                 paths[relative] = source
     try:
         return {name: path.read_bytes() for name, path in sorted(paths.items())}

@@ -20,6 +20,8 @@ COSTS = ["workload.value=table1-b", "workload.size_noise=0.3", "servers.fee_per_
         ["servers.discipline=fcfs", "workload.size={dist='lognormal', sigma=1}", *COSTS],
         ["servers.discipline=ps", "feedback.delay={dist='exponential', mean=0.04}", *COSTS],
         ["feedback.source=probe", "workload.background.share=0.5", "servers.count=5"],
+        ["dispatcher.count=3", "servers.slots=2"],
+        ["dispatcher.count=2", "feedback.source=poll", "feedback.interval=0.1"],
         ["servers.discipline=lcfs", "workload.size={dist='pareto', low=1, high=9, alpha=2}"],
     ],
 )

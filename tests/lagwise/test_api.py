@@ -53,6 +53,9 @@ def test_a_script_needs_no_main_guard_and_may_define_its_own_policy(tmp_path):
     "call",
     [
         lambda: lagwise.simulate(TWO, jobs=0),
+        lambda: lagwise.simulate(TWO, seed=None),
+        lambda: lagwise.simulate(TWO, policy=object()),
+        lambda: lagwise.simulate(TWO, settings=["workload.load=0.5"]),
         lambda: lagwise.simulate("no-such.toml"),
         lambda: lagwise.theory(TWO, policy="jsk"),
         lambda: lagwise.sweep(TWO, {"workload.load": 0.5}),

@@ -61,7 +61,7 @@ def stored(folder):
         ("0.1:0.4:0.1,0.95", [0.1, 0.2, 0.3, 0.4, 0.95]),
         ("3:1:-1", [3, 2, 1]),
         ("2:4", [2, 3, 4]),
-        ("0ms:50ms:20ms,inf", ["0ms", "20ms", "40ms", float("inf")]),
+        ("0:0.05s:20ms,1min,inf", [0.0, 0.02, 0.04, 60.0, "inf"]),
         (
             '[1,2], {dist="erlang",shape=2}, ps, "a,b"',
             [[1, 2], {"dist": "erlang", "shape": 2}, "ps", "a,b"],
@@ -69,7 +69,7 @@ def stored(folder):
     ],
 )
 def test_values_and_ranges(text, values):
-    assert repr(parse_axes([f"key={text}"])["key"]) == repr(values)
+    assert repr([place["key"] for place in grid(parse_axes([f"key={text}"]))]) == repr(values)
 
 
 @given(st.text("01.,:-e[]'ms{", max_size=9))
@@ -189,12 +189,15 @@ def test_live_points_and_users_names(folder):
     [
         (["--vary", "workload.lod=0.5"], "did you mean 'load'"),
         (["--vary", "workload.load=0.5,-1"], "at workload.load=-1"),
+        (["--vary", "workload.load=0.5:0.9"], "start:stop:step"),
+        (["--vary", "seed=1", "--cluster", "foo://x"], "tcp://HOST:PORT"),
         (["--vary", "policy.g=1,2"], "unknown key 'g'"),
         (["--vary", "seed=1,2", "--precision", "1"], "--precision"),
     ],
 )
 def test_refusals(folder, options, complaint):
-    assert complaint in refusal("sweep", "s.toml", *options, cwd=folder)
+    assert complaint in refusal("sweep", "s.toml", *options, "--out", "o", "--force", cwd=folder)
+    assert not (folder / "o").exists()
 
 
 @pytest.mark.parametrize(

@@ -23,6 +23,7 @@ class Backend:
         self.host_line = f"Host: {address}\r\n".encode()
         self.server = -1  # its number for the policy, while it is in the pool
         self.rate = 1.0
+        self.slots = 1
         self.idle: list[Upstream] = []  # newest last. There is no cap, so no hidden queue
         self.in_flight = 0
 
@@ -35,6 +36,7 @@ class Backend:
         self.name = _new_name()  # tells our tickets from other dispatchers'
         self.ticket = 0  # of the latest job
         self.linked = False  # whether its acks are coming in
+        self.polled = False  # whether its gauges could be read the last time
         self.probe: Callable[[], Future[None]] | None = None
         self.ack_delay: float | None = None  # real seconds, of the latest ack
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Final
 
 from mypy_extensions import mypyc_attr
 
+from balancer.dispatcher.gauges import ORCA_REQUEST
 from balancer.dispatcher.probes import probe
 from balancer.dispatcher.proxy import failure as failures
 from balancer.dispatcher.proxy.backend import Backend
@@ -46,7 +47,10 @@ class Exchange:
         self.began_at = 0.0
 
         self.backend: Backend | None = None
-        self.ticket = 0
+        self.ticket = 0  # these three are of the present try
+        self.position = 0
+        self.tried_at = 0.0
+        self.succeeded = False
         self.upstream: Upstream | None = None
         self.connecting: asyncio.Task[None] | None = None
         self.request_head = b""
@@ -94,6 +98,9 @@ class Exchange:
     # the backend's side
 
     def respond(self, status: int, status_line: bytes, head: Head, has_body: bool) -> None:
+        gauges = self.listener.options.orca_gauges
+        if gauges and self.backend is not None:
+            self.listener.dispatcher.read_load(self.backend, head.held, gauges)
         self._decide_on_closing()
         self.response.begin(status, status_line, head, has_body)
 
@@ -107,6 +114,7 @@ class Exchange:
                 self.listener.dispatcher.failed(backend, f"status {status}")
             else:
                 backend.health.succeeded()
+        self.succeeded = 200 <= status < 400
         self.response.end(trailers)
         self._finish(reusable and self.uploaded and self.body_sent == len(self.body))
 
@@ -191,12 +199,15 @@ class Exchange:
         if backend is None:
             return False
         self.backend, self.ticket = backend, backend.ticket
+        self.position, self.tried_at = backend.in_flight, now
         self.tries += 1
         if options.redirects:
             location = b"Location: %b\r\n" % redirect_target(backend, request.target)
             self._fail(307, "ask the server in Location", location + b"Cache-Control: no-store\r\n")
             return True
         last_lines = b"%b: %b\r\n\r\n" % (_JOB, backend.job()) if options.uses_acks else b"\r\n"
+        if options.orca_gauges:
+            last_lines = ORCA_REQUEST + last_lines
         if not request.has_host:
             last_lines = backend.host_line + last_lines
         self.request_head = request.start + last_lines
@@ -271,5 +282,6 @@ class Exchange:
             self.upstream.end(reusable)
             self.upstream = None
         if self.backend is not None:
-            self.listener.dispatcher.settle(self.backend, now, self.ticket)
+            seconds = now - self.tried_at if self.succeeded else 0.0
+            self.listener.dispatcher.settle(self.backend, now, self.ticket, self.position, seconds)
             self.backend = None

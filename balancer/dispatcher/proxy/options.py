@@ -4,6 +4,7 @@ from ipaddress import IPv4Network, IPv6Network
 from ssl import SSLContext
 from typing import Final
 
+from balancer.dispatcher.gauges import ORCA_HEADERS
 from balancer.dispatcher.linewriter import LineWriter
 from balancer.dispatcher.proxy.head import HOP_BY_HOP, Sieve
 from balancer.dispatcher.proxy.values import Rule
@@ -29,6 +30,7 @@ class Options:
         mode: str,
         uses_acks: bool,
         probe_timeout: float,
+        orca_gauges: list[str],
         listener_tls: SSLContext | None,
         backend_tls: SSLContext,
         access_log: LineWriter | None,
@@ -38,6 +40,7 @@ class Options:
         self.asynchronous = mode == "async"
         self.uses_acks = uses_acks
         self.probe_timeout = probe_timeout  # 0 where nothing is probed
+        self.orca_gauges = orca_gauges  # none unless responses carry the feedback
         self.listener_tls = listener_tls
         self.backend_tls = backend_tls
         self.access_log = access_log
@@ -51,7 +54,8 @@ class Options:
         reserved = HOP_BY_HOP | frozenset([b"host", b"expect", b"lagwise-job", *CLAIMS])
         self.own_headers = list({self.size_header, self.value_header} - reserved - {b""})
         self.requests = Sieve(reserved | frozenset(self.own_headers), proxy.max_header_bytes)
-        self.responses = Sieve(HOP_BY_HOP, proxy.max_header_bytes)
+        withheld = HOP_BY_HOP | frozenset(ORCA_HEADERS if orca_gauges else ())
+        self.responses = Sieve(withheld, proxy.max_header_bytes)
 
         self.max_header_bytes: int = proxy.max_header_bytes
         self.max_body_bytes: int = proxy.max_body_bytes

@@ -6,15 +6,15 @@ from hypothesis import strategies as st
 
 from balancer.model.agenda import Agenda
 from balancer.model.job import Job
-from balancer.model.stations import STATIONS
+from balancer.model.stations import DISCIPLINES, make_station
 
 # Sixty-fourths add exactly, so the two methods meet the same ties.
 TIMES = st.integers(1, 320).map(lambda ticks: ticks / 64)
 JOBS = st.lists(st.tuples(TIMES, TIMES), min_size=1, max_size=50)
 
 
-def completions(discipline, rate, jobs, rebuilt_at=None):
-    station, done = STATIONS[discipline](rate), {}
+def completions(discipline, rate, jobs, rebuilt_at=None, slots=1):
+    station, done = make_station(discipline, rate, slots), {}
 
     def finish_until(now):
         while station.count and station.due <= now:
@@ -25,7 +25,7 @@ def completions(discipline, rate, jobs, rebuilt_at=None):
         finish_until(arrival)
         if index == rebuilt_at:
             left = sorted(station.unfinished(arrival), key=lambda job: job.index)
-            station = STATIONS[discipline](rate)
+            station = make_station(discipline, rate, slots)
             for job in left:
                 station.admit(job, arrival)
         station.admit(Job(index, arrival, size, 1.0), arrival)
@@ -34,17 +34,20 @@ def completions(discipline, rate, jobs, rebuilt_at=None):
     return [done[index] for index in range(len(jobs))]
 
 
-def by_definition(discipline, rate, jobs):
+def by_definition(discipline, rate, jobs, slots=1):
     """Keeps every job's remaining work, and serves those that the discipline names."""
     left, done, now, arrived = {}, {}, 0.0, 0
     while len(done) < len(jobs):
-        served = {"fcfs": list(left)[:1], "lcfs": list(left)[-1:], "ps": list(left)}[discipline]
-        to_finish = min((left[job] * len(served) / rate for job in served), default=math.inf)
+        served = {"fcfs": list(left)[:slots], "lcfs": list(left)[-slots:], "ps": list(left)}[
+            discipline
+        ]
+        sharing = max(1, len(served) / slots)
+        to_finish = min((left[job] * sharing / rate for job in served), default=math.inf)
         to_arrive = jobs[arrived][0] - now if arrived < len(jobs) else math.inf
         step = min(to_finish, to_arrive)
         now += step
         for job in served:
-            left[job] -= step * rate / len(served)
+            left[job] -= step * rate / sharing
             if left[job] < 1e-12:
                 done[job] = now
                 del left[job]
@@ -66,7 +69,7 @@ def test_two_jobs_worked_by_hand(discipline, expected):
     assert completions(discipline, 2.0, [(0.0, 4.0), (0.5, 2.0)]) == expected
 
 
-@pytest.mark.parametrize("discipline", STATIONS)
+@pytest.mark.parametrize("discipline", DISCIPLINES)
 @given(JOBS, st.sampled_from([0.5, 1.0, 4.0]))
 def test_a_station_follows_its_definition(discipline, jobs, rate):
     jobs = timed(jobs)
@@ -75,7 +78,7 @@ def test_a_station_follows_its_definition(discipline, jobs, rate):
     )
 
 
-@pytest.mark.parametrize("discipline", STATIONS)
+@pytest.mark.parametrize("discipline", DISCIPLINES)
 @given(JOBS, st.integers(0, 20))
 def test_moving_jobs_to_a_new_station_keeps_the_work_done(discipline, jobs, rebuilt_at):
     jobs = timed(jobs)
@@ -92,3 +95,11 @@ def test_an_agenda_gives_its_items_in_order_after_they_move(times):
         agenda.move(entry, later)
     assert [agenda.pop() for _ in times] == sorted(later for _, later in times)
     assert agenda.next_due == math.inf
+
+
+@pytest.mark.parametrize("discipline", DISCIPLINES)
+@given(JOBS, st.integers(2, 4), st.integers(0, 50))
+def test_slots_match_their_definition_also_when_rebuilt(discipline, jobs, slots, rebuilt_at):
+    jobs = timed(jobs)
+    found = completions(discipline, 0.25, jobs, rebuilt_at, slots)
+    assert found == pytest.approx(by_definition(discipline, 0.25, jobs, slots))

@@ -132,7 +132,9 @@ def test_with_exact_sizes_the_backlog_is_exact_however_late_the_acks(delay, disc
         feedback__delay=stated or (delay.mean if delay else "inf"),
     )
     system, router = prepared.system, prepared.router(prepared.policies[0])
-    run = Simulation(system, router, prepared.workload.stream(1), delay, Tally(system, 0, 3000), 1)
+    run = Simulation(
+        system, [router], prepared.workload.stream(1), delay, Tally(system, 0, 3000), 1
+    )
     jobs, free_at = prepared.workload.stream(1), [0.0, 0.0]
     for _ in range(3000):
         run.run(1)

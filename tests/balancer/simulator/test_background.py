@@ -118,7 +118,9 @@ def test_fluid_paths_follow_simulated_ones_from_a_large_state(policy, scenario):
     system, stream = prepared.system, prepared.workload.stream(1)
     path = fluid_path(system, policy == "w-lxp", 40_000.0)
     tally = Tally(system, 10**9, 1)
-    run = Simulation(system, prepared.router(prepared.policies[0]), stream, Constant(0.0), tally, 1)
+    run = Simulation(
+        system, [prepared.router(prepared.policies[0])], stream, Constant(0.0), tally, 1
+    )
     for server, sizes in prepared.workload.initial_sizes(1).items():
         run.preload(server, sizes)
     positions_agree = []
@@ -127,7 +129,7 @@ def test_fluid_paths_follow_simulated_ones_from_a_large_state(policy, scenario):
         fluid = on_path(path, stream.times.time)
         # The queues wander by about the square root of the 100,000 events.
         assert [each.station.count for each in run.servers] == pytest.approx(fluid[:2], abs=800)
-        positions = [each.own.last_position for each in run.servers]
+        positions = [each.links[0].own.last_position for each in run.servers]
         if policy == "w-lxp" and fluid[1] / system.rates[1] > fluid[0] / system.rates[0] + 1:
             # The queues have parted again. The jumps then grow from nothing, so chance sets their
             # times, and only their bounds are known.

@@ -1,0 +1,62 @@
+"""One set of figures from those of several dispatcher processes."""
+
+from collections.abc import Callable, Iterator, Sequence
+from statistics import fmean
+from typing import Any
+
+from prometheus_client.core import Metric
+from prometheus_client.parser import text_string_to_metric_families
+
+Rule = Callable[[list[Any]], Any]
+
+
+def _first(values: list[Any]) -> Any:
+    return values[0]
+
+
+def _rule_for(name: str, shared: bool) -> Rule:
+    """Counts add up. A view of the same thing does not. `shared`: the queues are everyone's."""
+    name = name.removeprefix("lagwise_").removesuffix("_total")
+    if name.endswith("queue_length"):
+        return fmean if shared else sum
+    if name.startswith(("report_age", "ack_delay", "learned_")) or name.endswith("busy_seconds"):
+        return fmean
+    if name in ("feedback_up", "process_start_time_seconds", "process_max_fds"):
+        return min
+    if name in ("backend_state", "policy_info", "theoretical_mean_response_seconds"):
+        return max
+    return _first if name in ("format", "time", "rate", "theory", "uses_acks") else sum
+
+
+def merge_metrics(pages: Sequence[str], shared: bool) -> Iterator[Metric]:
+    families: dict[str, Metric] = {}
+    values: dict[str, dict[tuple[str, Any], list[float]]] = {}
+    for page in pages:
+        for family in text_string_to_metric_families(page):
+            families.setdefault(family.name, family)
+            own = values.setdefault(family.name, {})
+            for sample in family.samples:
+                own.setdefault((sample.name, tuple(sample.labels.items())), []).append(sample.value)
+    for name, family in families.items():
+        merged = Metric(name, family.documentation, family.type)
+        for (sample_name, labels), found in values[name].items():
+            merged.add_sample(sample_name, dict(labels), _rule_for(name, shared)(found))
+        yield merged
+
+
+def merge_json(answers: Sequence[dict[str, Any]], shared: bool) -> dict[str, Any]:
+    """For the status and for backends. Text is the first process's."""
+    merged: dict[str, Any] = {}
+    for key, first in answers[0].items():
+        known = [answer[key] for answer in answers if answer.get(key) is not None]
+        if key == "backends":
+            everyone = [backend for listed in known for backend in listed]
+            by_name: dict[str, list[dict[str, Any]]] = {backend["name"]: [] for backend in everyone}
+            for backend in everyone:
+                by_name[backend["name"]].append(backend)
+            merged[key] = [merge_json(views, shared) for views in by_name.values()]
+        elif known and isinstance(known[0], int | float):
+            merged[key] = _rule_for(key, shared)(known)
+        else:
+            merged[key] = first
+    return merged

@@ -1,0 +1,81 @@
+"""Reads each backend's queue from its Prometheus page, at intervals."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+
+import aiohttp
+
+from balancer.dispatcher.config import DispatcherConfig
+from balancer.dispatcher.gauges import from_prometheus
+from balancer.dispatcher.proxy.backend import Backend
+from balancer.dispatcher.proxy.failure import describe
+from balancer.dispatcher.proxy.listener import Listener
+from balancer.knowledge.report import polled
+from balancer.model.chance import Chance
+
+LARGEST_PAGE = 8_000_000
+SHORTEST_INTERVAL = 0.01  # real seconds
+log = logging.getLogger("lagwise")
+
+
+class Poller:
+    def __init__(
+        self,
+        backend: Backend,
+        listener: Listener,
+        session: aiohttp.ClientSession,
+        config: Callable[[], DispatcherConfig],
+    ) -> None:
+        self._backend, self._listener, self._session = backend, listener, session
+        self._config = config
+        self._chance = Chance(config().seed, f"poll delays of {backend.server}")
+        self._fault = ""
+
+    async def keep_polling(self) -> None:
+        while True:
+            config, began = self._config(), time.monotonic()
+            interval = max(SHORTEST_INTERVAL, config.system.poll_interval / config.speedup)
+            await self._poll(config)
+            await asyncio.sleep(began + interval - time.monotonic())
+
+    async def _poll(self, config: DispatcherConfig) -> None:
+        backend, began = self._backend, time.monotonic()
+        try:
+            async with asyncio.timeout(config.health.timeout):
+                jobs, fault = from_prometheus(await self._page(config), config.gauges), ""
+        except (aiohttp.ClientError, OSError, ValueError) as error:
+            jobs, fault = backend.in_flight, describe(error)  # then we go by our own count
+        if fault and fault != self._fault:
+            log.warning("%s: cannot be polled: %s", backend.url, fault)
+        self._fault, backend.polled = fault, not fault
+        report = polled(backend.server, jobs, backend.in_flight, backend.ticket)
+        read_at = (began + time.monotonic()) / 2
+
+        def hear() -> None:
+            now = time.monotonic()
+            report.server, report.age = backend.server, (now - read_at) * config.speedup
+            if backend.server >= 0 and self._config().system.source == "poll":
+                self._listener.dispatcher.hear(report, now)
+
+        # A scenario's delay stands for a gauge that lags.
+        delays = config.system.ack_delays
+        held = delays[int(self._chance.uniform() * len(delays))] / config.speedup
+        asyncio.get_running_loop().call_later(held, hear)
+
+    async def _page(self, config: DispatcherConfig) -> bytes:
+        backend, page = self._backend, bytearray()
+        async with self._session.get(
+            backend.url + config.gauge_path,
+            ssl=self._listener.options.backend_tls,
+            server_hostname=backend.address.tls_name,
+            allow_redirects=False,
+        ) as response:
+            if response.status != 200:
+                raise ValueError(f"{config.gauge_path} gives status {response.status}")
+            async for piece in response.content.iter_any():
+                page += piece
+                if len(page) > LARGEST_PAGE:
+                    raise ValueError(f"its page is over {LARGEST_PAGE:,} bytes")
+        return bytes(page)

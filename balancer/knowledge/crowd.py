@@ -1,0 +1,139 @@
+"""Estimates for a server that other dispatchers use too.
+
+Those hear the same reports as we do, and follow the same rule. So while we favour a server, they do
+as well, and each job that we sent there stands for some of theirs that we have not heard of yet.
+Counting those is what keeps everyone from piling onto the server that last looked best.
+"""
+
+import math
+from typing import Final, final
+
+from mypy_extensions import i64
+
+from balancer.knowledge.estimates import DatedEstimate, Estimate
+from balancer.knowledge.report import Report
+from balancer.model.chance import Chance
+
+EXACT_SENDS: Final = 16  # older ones in the window count as sent together, which bounds the cost
+MEMORY: Final = 512.0  # reports
+DELAY_MEMORY: Final = 32.0
+TRUST_FOR: Final = 0.5  # service times, over which a poll fades
+# These four hedge the fluid. They were tuned in simulation; `benchmarks.auto_grid` checks them.
+LINGERING: Final = 0.125
+LINGERING_PER_SILENCE: Final = 0.1  # for each service time in which nothing ended
+IN_FLIGHT: Final = 0.15
+NOISE: Final = 2.5
+
+
+@final
+class Crowd:
+    """Everyone who sends to the pool, as one dispatcher's estimates share it."""
+
+    def __init__(self, size: float) -> None:
+        self.size = size  # all jobs, over ours
+        self.strangers = 0.0  # these two are running sums over the polls
+        self.capacity = 0.0
+
+    def polled(self, strangers: float, service_rate: float) -> None:
+        self.strangers += strangers - self.strangers / MEMORY
+        self.capacity += service_rate - self.capacity / MEMORY
+
+
+class CrowdAware(DatedEstimate):
+    """The delay-aware estimate as a fluid, with the jobs that others sent unseen."""
+
+    def __init__(
+        self,
+        service_rate: float,
+        slots: float,
+        delay: float,
+        crowd: Crowd,
+        hears_arrivals: bool,
+        measures: bool,
+    ) -> None:
+        super().__init__(service_rate)
+        self.slots = slots
+        self.delay = delay
+        self.crowd = crowd
+        self.hears_arrivals = hears_arrivals  # of others' jobs; or else only their completions
+        self.measures = measures  # the delay
+        self.delays_heard = 0.0
+
+    def hear(self, report: Report, now: float) -> bool:
+        if self.measures and not report.snapshot:
+            self.delays_heard = min(self.delays_heard + 1.0, DELAY_MEMORY)
+            self.delay += (report.age - self.delay) / self.delays_heard
+        return super().hear(report, now)
+
+    def inherit(self, earlier: Estimate, now: float) -> None:
+        if isinstance(earlier, CrowdAware) and self.measures and earlier.measures:
+            self.delay, self.delays_heard = earlier.delay, earlier.delays_heard
+        super().inherit(earlier, now)
+
+    def poll(self, report: Report, now: float) -> bool:
+        if not super().poll(report, now):
+            return False
+        self.crowd.polled(float(self.strangers), self.service_rate)
+        return True
+
+    def queue_length(self, now: float) -> float:
+        jobs = self._by_reports(now)
+        return jobs + self._by_poll(now) if self.crowd.capacity > 0.0 else jobs
+
+    def guess(self, now: float, chance: Chance) -> float:
+        """Over a long delay the fluid drains every server alike, which three terms make up for.
+
+        A server that was busy, and above all one that fell silent, may be stuck on a long job.
+        Counting our latest jobs in part spreads them evenly. And noise as wide as the jobs that
+        others can have sent unseen keeps us from all agreeing.
+        """
+        jobs, potential = self.queue_length(now), self.service_rate * min(self.delay, now)
+        if potential <= 0.0:
+            return jobs
+        start = max(self.reported_at, now - self.delay)
+        recent = len(self.send_times) - self.first_sent_after(start)
+        known = float(self.at_most() - recent)
+        silence = (start - self.reported_at) * self.service_rate / self.slots
+        lingering = min(1.0, LINGERING + LINGERING_PER_SILENCE * silence)
+        jobs += lingering * (known - self._drained(known, self.delay))
+        drained_part = 1.0 - math.exp(-potential / self.slots)
+        jobs += IN_FLIGHT * float(recent) * drained_part * math.sqrt(self.crowd.size)
+        unseen = potential * (1.0 - 1.0 / self.crowd.size)
+        if unseen > 0.0:
+            jobs += NOISE * min(unseen, math.sqrt(unseen)) * chance.uniform()
+        return jobs
+
+    def _by_reports(self, now: float) -> float:
+        times, crowd = self.send_times, self.crowd.size
+        start = max(self.reported_at, now - self.delay)
+        unadmitted = self.tickets - self.admitted
+        first = self.first_sent_after(start)
+        recent = len(times) - first
+        earlier = float(unadmitted - recent) * (1.0 if self.hears_arrivals else crowd)
+        jobs = float(self.reported_length) + earlier
+        if start >= now:
+            return jobs
+        if recent > EXACT_SENDS:
+            first = len(times) - EXACT_SENDS
+            span, sent = times[first] - start, crowd * float(recent - EXACT_SENDS)
+            # Unless the server is overloaded, little of these is left, whenever they came.
+            jobs = self._drained(self._drained(jobs, span / 16.0) + sent, 15.0 * span / 16.0)
+            start = times[first]
+        for place in range(first, i64(len(times))):
+            jobs = self._drained(jobs, times[place] - start) + crowd
+            start = times[place]
+        return self._drained(jobs, now - start)
+
+    def _drained(self, jobs: float, seconds: float) -> float:
+        """At the full rate while every slot is busy, and then each job at its own."""
+        potential = self.service_rate * seconds
+        queued = max(0.0, jobs - self.slots)
+        if potential <= queued:
+            return jobs - potential
+        return (jobs - queued) * math.exp((queued - potential) / self.slots)
+
+    def _by_poll(self, now: float) -> float:
+        """Others' jobs. As a poll ages, it gives way to the usual number."""
+        usual = self.service_rate * self.crowd.strangers / self.crowd.capacity
+        trust = math.exp(-(now - self.polled_at) * self.service_rate / (self.slots * TRUST_FOR))
+        return usual + trust * (float(self.strangers) - usual)

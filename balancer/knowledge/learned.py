@@ -1,0 +1,102 @@
+"""The estimate of `auto`: it learns the speeds, the delay and the crowd from its feedback."""
+
+from typing import Final, final
+
+from balancer.knowledge.crowd import MEMORY, Crowd, CrowdAware
+from balancer.knowledge.estimates import Estimate
+from balancer.knowledge.report import Report
+from balancer.knowledge.speeds import Speed, Speeds
+
+LARGEST_CROWD: Final = 64.0
+THROUGHPUT_MEMORY: Final = 2048.0  # reports
+
+
+@final
+class Census:
+    """Counts how many of the jobs that we hear of are our own."""
+
+    def __init__(self) -> None:
+        self.crowd = Crowd(1.0)
+        self.everyone = 0.0
+        self.own = 0.0
+
+    def count(self, everyone: float, own: float) -> None:
+        self.everyone += everyone - self.everyone / MEMORY
+        self.own += own - self.own / MEMORY
+        self.crowd.size = min(max(1.0, (self.everyone + 1.0) / (self.own + 1.0)), LARGEST_CROWD)
+
+
+@final
+class Throughput:
+    """Completions per second of an average server with a queue, from the gaps between reports.
+
+    Long queues weigh more, since they fill more slots. It cannot overstate what a server can do.
+    """
+
+    def __init__(self) -> None:
+        self.completions = 0.0
+        self.seconds = 0.0
+
+    def count(self, queue_length: float, completions: float, seconds: float) -> None:
+        self.completions += queue_length * completions - self.completions / THROUGHPUT_MEMORY
+        self.seconds += queue_length * seconds - self.seconds / THROUGHPUT_MEMORY
+
+
+class Learned(CrowdAware):
+    def __init__(self, number: int, speeds: Speeds, census: Census, throughput: Throughput) -> None:
+        super().__init__(0.0, 1.0, 0.0, census.crowd, True, True)
+        self.number = number
+        self.speeds = speeds
+        self.speed: Speed = speeds.servers[number]
+        self.census = census
+        self.completed_at = 0.0
+        self.throughput = throughput
+
+    def hear(self, report: Report, now: float) -> bool:
+        if report.position > 0:
+            self._learn_from_job(report, now)
+        waiting, since = float(self.reported_length), self.reported_at
+        taken = super().hear(report, now)
+        if not report.snapshot:
+            seconds = max(0.0, self.reported_at - since) / self.speed.slowness
+            self.throughput.count(waiting, 1.0 if report.position > 0 else 0.0, seconds)
+        return taken
+
+    def poll(self, report: Report, now: float) -> bool:
+        self.census.count(float(report.queue_length), float(report.own_jobs))
+        self._update()
+        return super().poll(report, now)
+
+    def inherit(self, earlier: Estimate, now: float) -> None:
+        if isinstance(earlier, Learned):
+            self.speeds.inherit(earlier.speeds)
+            self.speed = self.speeds.servers[self.number] = earlier.speed
+            self.census.everyone, self.census.own = earlier.census.everyone, earlier.census.own
+            self.throughput.completions = earlier.throughput.completions
+            self.throughput.seconds = earlier.throughput.seconds
+        super().inherit(earlier, now)
+
+    def queue_length(self, now: float) -> float:
+        self._update()
+        return super().queue_length(now)
+
+    def _learn_from_job(self, report: Report, now: float) -> None:
+        """Acks tell of every job, so the time since the one before can stand for a job's own.
+
+        That is the sounder measure: jobs behind a huge one all look slow, and a swamped
+        processor-sharing server looks fast while only its short jobs have ended.
+        """
+        pace = report.sojourn
+        if not report.snapshot:
+            self.census.count(1.0, 1.0 if report.job > 0 else 0.0)
+            pace = min(pace, now - report.age - self.completed_at)
+            self.completed_at = max(self.completed_at, now - report.age)
+        if pace > 0.0:
+            self.speeds.learn(self.speed, report.position, report.sojourn, pace)
+
+    def _update(self) -> None:
+        """Other servers' reports change these too. Until a time is known, nothing drains."""
+        time, seen = self.speeds.service_time, self.throughput
+        if time > 0.0:
+            rate = seen.completions / seen.seconds if seen.seconds > 0.0 else 1.0 / time
+            self.service_rate, self.slots = rate / self.speed.slowness, max(1.0, rate * time)

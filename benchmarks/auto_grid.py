@@ -1,0 +1,146 @@
+"""`auto` against least connections in simulation: the three main cases, and then a whole grid.
+
+Both get the same jobs and the same feedback. Times are in mean service times of a rate-1 server.
+A point is run again, four times as long, while its interval leaves the verdict open.
+"""
+
+import argparse
+import csv
+import statistics
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from scipy import stats
+
+import lagwise
+from lagwise.study import make_study
+
+POOLS: dict[str, list[dict[str, float]]] = {
+    "8 equal": [{"rate": 1, "count": 8}],
+    "4,4,1x6": [{"rate": 4, "count": 2}, {"rate": 1, "count": 6}],
+    "4 of 8 slots": [{"rate": 1, "count": 4, "slots": 8}],
+}
+FEEDBACK: dict[str, dict[str, Any]] = {
+    "responses": {"source": "response"},
+    "polls every 5": {"source": "poll", "interval": 5, "delay": 0.1},
+    **{f"acks after {delay}": {"delay": delay} for delay in (0.1, 2, 10)},
+}
+SIZES = {"exponential": "exponential", "lognormal 1.5": {"dist": "lognormal", "sigma": 1.5}}
+AXES = ("pool", "dispatchers", "feedback", "load", "discipline", "sizes")
+ROWS = {("8 equal", 1): 1.0, ("8 equal", 4): 0.80, ("4,4,1x6", 4): 0.65}  # with their targets
+POLL_TARGET, WORST = 0.6, 1.03
+FIRST_JOBS, MOST_JOBS, TRACE_SEEDS = 50_000, 3_200_000, (4, 16, 64)
+
+
+def scenario(
+    pool: str, dispatchers: int, feedback: str, load: float, discipline: str = "fcfs"
+) -> Any:
+    return {
+        "servers": [group | {"discipline": discipline} for group in POOLS[pool]],
+        "dispatcher": {"count": dispatchers},
+        "feedback": FEEDBACK[feedback],
+        "workload": {"load": load},
+    }
+
+
+def main_cases() -> bool:
+    met = True
+    columns = [("own-count", "acks after 0.1"), ("jsq-polled", "polls every 5")]
+    columns += [("auto", name) for name in ("responses", "polls every 5", "acks after 0.1")]
+    columns += [("sed-ed", "acks after 0.1"), ("peak-ewma", "responses"), ("sed", "responses")]
+    for (pool, dispatchers), target in ROWS.items():
+        print(f"{pool}, {dispatchers} dispatchers:")
+        means = []
+        for policy, feedback in columns:
+            (row,) = lagwise.simulate(scenario(pool, dispatchers, feedback, 0.85), policy=policy)
+            means.append(row["mean_response"])
+            shown = (
+                "unstable"
+                if row["unstable"]
+                else f"{means[-1]:.3f} ± {row['mean_response_ci95']:.3f}"
+            )
+            print(f"  {policy}, {feedback}: {shown}")
+        acked, polled = means[4] / means[0], means[3] / means[1]
+        met &= (acked <= target or target == 1) and polled <= POLL_TARGET
+        print(
+            f"  {acked:.3f} of least connections; {polled:.3f} of the shortest polled queue",
+            flush=True,
+        )
+    return met
+
+
+def compare(point: tuple[Any, ...], trace: str | None) -> tuple[float, float, float]:
+    """The mean under least connections, the ratio of `auto` to it, and the ratio's 95% interval."""
+    document, sizes = scenario(*point[:-1]), point[-1]
+    if sizes not in SIZES:
+        return _on_trace(document, str(trace))
+    document["workload"]["size"], jobs = SIZES[sizes], FIRST_JOBS
+    while True:
+        found = lagwise.simulate(document, policy="own-count,auto", jobs=jobs)
+        base, (gap,) = found[0]["mean_response"], found.differences
+        ratio, error = 1 + gap["mean_response"] / base, gap["mean_response_ci95"] / base
+        if abs(ratio - WORST) > error or jobs >= MOST_JOBS:
+            return base, ratio, error
+        jobs *= 4
+
+
+def _on_trace(document: Any, path: str) -> tuple[float, float, float]:
+    """The trace is rescaled to the grid's units. Seeds vary the dispatchers' shares and ties."""
+    load, trace = (
+        document["workload"]["load"],
+        {"path": path, "time": "TIMESTAMP", "size": "GeneratedTokens"},
+    )
+    document["workload"] = {"trace": trace}
+    system = make_study(document, path, Path(), {}, "rr", 1).system
+    for group in document["servers"]:
+        group["rate"] *= system.mean_size
+    document["workload"]["trace"] = trace | {"speed": load * system.mean_size / system.load}
+    runs: list[list[float]] = []
+    for count in TRACE_SEEDS:
+        for seed in range(len(runs), count):
+            rows = lagwise.simulate(document, policy="own-count,auto", seed=seed)
+            runs.append([row["mean_response"] for row in rows])
+        ratios = [ours / base for base, ours in runs]
+        ratio = statistics.fmean(ratios)
+        error = stats.t.ppf(0.975, count - 1) * statistics.stdev(ratios) / count**0.5
+        if abs(ratio - WORST) > error:
+            break
+    return statistics.fmean(base for base, _ in runs), ratio, float(error)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--trace", help="AzureLLMInferenceTrace_conv.csv; without it, no such points"
+    )
+    parser.add_argument("--out", type=Path, default=Path("auto-grid.csv"))
+    options = parser.parse_args()
+    sizes = [*SIZES, *["Azure trace"] * bool(options.trace)]
+    points = [*product(POOLS, (1, 4, 16), FEEDBACK, (0.3, 0.7, 0.9), ("fcfs", "ps"), sizes)]
+    with ProcessPoolExecutor() as pool:
+        cases = pool.submit(main_cases)
+        found = dict(
+            zip(points, pool.map(compare, points, [options.trace] * len(points)), strict=True)
+        )
+    with options.out.open("w", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow([*AXES, "least_connections", "auto_ratio", "auto_ratio_ci95"])
+        writer.writerows([*point, *(f"{x:.3f}" for x in each)] for point, each in found.items())
+    for feedback, name in product(FEEDBACK, POOLS):
+        ratios = [
+            each[1] for point, each in found.items() if (point[2], point[0]) == (feedback, name)
+        ]
+        middle = statistics.median(ratios)
+        print(f"{feedback}, {name}: {min(ratios):.2f}, median {middle:.2f}, {max(ratios):.3f}")
+    losses = {point: each for point, each in found.items() if each[1] > WORST}
+    for point, (_, ratio, error) in losses.items():
+        print("LOSS", *point, f"{ratio:.3f} ± {error:.3f}", sep=" | ")
+    print(f"{len(losses)} of {len(found)} points are over {WORST}")
+    return int(bool(losses) or not cases.result())
+
+
+if __name__ == "__main__":
+    sys.exit(main())

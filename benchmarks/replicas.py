@@ -1,0 +1,138 @@
+"""`auto` against HAProxy and nginx, live: the same workers and jobs, behind replicas of each.
+
+Eight FCFS workers run at load 0.85, and hold each ack back for a tenth of a slow server's service
+time. Each job goes to a replica at random. Only the weighted peers are told the rates.
+"""
+
+import argparse
+import statistics
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+
+from balancer.network import Address
+from balancer.scenario.distributions import parse_delay
+from balancer.simulator.intervals import STUDENT_975, difference
+from benchmarks import rig
+from benchmarks.replicas_picture import Means, draw
+from lagwise.experiments.live import LiveRun, run_load
+from lagwise.processes.parent import Child
+from lagwise.progress import Progress
+from lagwise.study import Span, make_study
+from loadgen.driver import Target
+from workers.host import Hosted, WorkerConfig
+from workers.server import Settings
+
+MIXED, EQUAL = (4, 4, 1, 1, 1, 1, 1, 1), (1,) * 8
+CASES = {
+    "mixed": (MIXED, 4, "4 replicas, unequal servers"),
+    "equal": (EQUAL, 4, "4 replicas, equal servers"),
+    "single": (MIXED, 1, "1 replica, unequal servers"),
+}
+JOBS_PER_SECOND = 240
+TARGET = 0.75
+OURS = {"Lagwise auto, acks": "ack", "Lagwise auto, responses": "response"}
+PEERS = {
+    "HAProxy leastconn": ("HAProxy", "leastconn", False),
+    "HAProxy leastconn, weights": ("HAProxy", "leastconn", True),
+    "HAProxy random(2)": ("HAProxy", "random(2)", False),
+    "HAProxy random(2), weights": ("HAProxy", "random(2)", True),
+    "nginx least_conn": ("nginx", "least_conn", False),
+    "nginx least_conn, weights": ("nginx", "least_conn", True),
+}
+
+
+@contextmanager
+def balancers(
+    name: str, ports: list[int], rates: tuple[int, ...], count: int
+) -> Iterator[list[str]]:
+    with ExitStack() as stack:
+        servers = []
+        for seed in range(count):
+            if name in OURS:
+                options = [f"--set=feedback.source={OURS[name]}", f"--seed={seed}"]
+                running = rig.lagwise(
+                    ports, *options, "--set=proxy.size_header=Lagwise-Size", cores=rig.CORES
+                )
+            else:
+                program, rule, weighted = PEERS[name]
+                start = rig.haproxy if program == "HAProxy" else rig.nginx
+                running = start(ports, rule, rates if weighted else None, rig.CORES)
+            servers.append(stack.enter_context(running))
+        yield [server.url for server in servers]
+
+
+def run(name: str, rates: tuple[int, ...], replicas: int, jobs: int) -> LiveRun:
+    document = {
+        "servers": [{"rate": rate} for rate in rates],
+        "workload": {"load": 0.85},
+        "dispatcher": {"count": replicas},
+    }
+    study = make_study(document, name, Path(), {}, "rr", 1)
+    speedup, delay = JOBS_PER_SECOND / study.system.arrival_rate, parse_delay(0.1)
+    settings = [
+        Settings(rate=r, ack_delay=delay, speedup=speedup, name=str(n)) for n, r in enumerate(rates)
+    ]
+    hosted = [Hosted(address=Address("127.0.0.1", 0), settings=each) for each in settings]
+    with closing(Child("worker", WorkerConfig(servers=hosted))) as workers:
+        ports = [address.port for address in workers.addresses()]
+        with balancers(name, ports, rates, replicas) as (first, *others):
+            target, span = Target(first, others=others), Span(jobs // 10, jobs)
+            return run_load(study, name, target, span, speedup, 60, None, Progress(quiet=True))
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=[*CASES], help=", ".join(CASES))
+    parser.add_argument("--jobs", type=int, default=10_000)
+    parser.add_argument("--picture", type=Path, help="also draw the means, as PNG")
+    options, missed = parser.parse_args(), False
+    panels: dict[str, Means] = {}
+    for case in options.cases:
+        rates, replicas, title = CASES[case]
+        peers = [name for name, (_, _, weights) in PEERS.items() if rates != EQUAL or not weights]
+        print(f"Rates {rates}, {replicas} replicas; in a slow server's service times")
+        runs, means = {}, panels.setdefault(title, {})
+        for name in (*OURS, *peers):
+            runs[name] = found = run(name, rates, replicas, options.jobs)
+            row = found.row
+            means[name] = (row.mean_response or 0, row.mean_response_ci95 or 0)
+            print(
+                f"  {name:28} mean {row.mean_response:.3f} ± {row.mean_response_ci95:.3f}, p99 "
+                f"{row.p99_response:.2f} ± {p99_error(found):.2f}, overhead "
+                f"{row.mean_overhead:.3f}, {row.errors} errors",
+                flush=True,
+            )
+        best = min((runs[name] for name in peers), key=lambda each: each.row.mean_response or 0)
+        tail, base = (
+            min(runs[name].row.p99_response or 0 for name in peers),
+            best.row.mean_response or 1,
+        )
+        for name in OURS:
+            gap, p99 = (
+                difference(runs[name].tally, best.tally, "response"),
+                runs[name].row.p99_response or 0,
+            )
+            ratio = 1 + gap.mean / base
+            print(
+                f"  {name}: {ratio:.3f} ± {(gap.half_width or 0) / base:.3f} of {best.row.policy}; "
+                f"p99 {p99 / tail:.2f} of the best"
+            )
+            missed |= (case, OURS[name]) == ("mixed", "ack") and (ratio > TARGET or p99 > tail)
+    if options.picture:
+        draw(panels, options.picture)
+    print(f"Target {TARGET} on the mixed pool, with acks: {'MISSED' if missed else 'met'}")
+    return int(missed)
+
+
+def p99_error(found: LiveRun) -> float:
+    """Half a 95% interval, from the p99 of each fifth of the run."""
+    times = [each.response or 0.0 for each in found.outcomes[found.tally.warmup :]]
+    fifths = [times[part * len(times) // 5 : (part + 1) * len(times) // 5] for part in range(5)]
+    tails = [statistics.quantiles(part, n=100)[-1] for part in fifths]
+    return float(STUDENT_975[5] * statistics.stdev(tails) / 5**0.5)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,29 @@
+"""The README's picture: a bar for each balancer, in a panel for each case."""
+
+from pathlib import Path
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from lagwise.report.curves import BLUE, STYLE
+
+Means = dict[str, tuple[float, float]]  # each balancer's mean, and half its interval
+
+
+def draw(cases: dict[str, Means], path: Path) -> None:
+    names = [*dict.fromkeys(name for means in cases.values() for name in means)]
+    longest = max(mean + error for means in cases.values() for mean, error in means.values())
+    with matplotlib.rc_context(STYLE | {"axes.grid": False}):
+        figure = Figure(figsize=(2.2 + 2.5 * len(cases), 3.3), layout="constrained")
+        panels = figure.subplots(1, len(cases), sharey=True, squeeze=False)[0]
+        for panel, (title, means) in zip(panels, cases.items(), strict=True):
+            for name, (mean, error) in means.items():
+                row, colour = names.index(name), BLUE if name.startswith("Lagwise") else "#bbbbbb"
+                panel.barh(row, mean, xerr=error, color=colour, error_kw={"linewidth": 1})
+                panel.text(mean + error + longest / 40, row, f"{mean:.2f}", va="center")
+            panel.set(title=title, xlim=(0, 1.2 * longest), ylim=(len(names) - 0.4, -0.6))
+            panel.set_yticks(range(len(names)), names)
+            panel.tick_params(left=False)
+        label = "Mean response time, live, in a slow server's service times (lower is better)"
+        figure.supxlabel(label, fontsize=10)
+        figure.savefig(path, dpi=160)

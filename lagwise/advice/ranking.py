@@ -1,0 +1,141 @@
+"""Simulates the policies that a user could run, and ranks them against least connections."""
+
+from collections.abc import Mapping
+from copy import deepcopy
+from dataclasses import dataclass, field
+from statistics import fmean
+from typing import Any
+
+import tomli_w
+
+from balancer.errors import InputError
+from balancer.simulator.intervals import difference
+from lagwise.advice.sources import Case
+from lagwise.experiments.simulation import run_policy, unsettled
+from lagwise.progress import Progress
+from lagwise.study import Study, make_study
+
+USUAL_JOBS = 300_000
+WORTH_A_CHANGE = 0.02
+BASELINE = "own-count"
+RESPONSES = {"source": "response"}
+NEEDS = {"ack": "the middleware", "poll": "a gauge of the queue"}
+Feedback = dict[str, Any]
+
+
+@dataclass
+class Ranked:
+    policy: str
+    feedback: Feedback
+    needs: str | None  # beyond what the user has today
+    unstable: bool
+    mean_response: float | None
+    mean_response_ci95: float | None
+    p99_response: float | None
+    change: float | None = None  # as a share of least connections' mean
+    change_ci95: float | None = None
+
+    @property
+    def beats_baseline(self) -> bool:
+        if self.change is None or self.change_ci95 is None:
+            return False
+        return self.change < -max(self.change_ci95, WORTH_A_CHANGE)
+
+
+@dataclass
+class Advice:
+    results: list[Ranked]
+    assumptions: list[str]
+    verdict: str = ""
+    winner: str | None = None  # None if nothing that can be run today beats least connections
+    config: str = ""
+    warnings: list[str] = field(default_factory=list)
+
+
+def advise(
+    case: Case, settings: Mapping[str, Any], jobs: int | None, seed: int, progress: Progress
+) -> Advice:
+    given = make_study(case.document, case.origin, case.folder, settings, BASELINE, seed)
+    span, system = given.span(jobs, None, USUAL_JOBS), given.system
+    if system.load >= 1:
+        raise InputError(
+            f"{case.origin}: the load is {system.load:.2f}, so no policy keeps up"
+            + ("; if the servers do, give --slots" if case.recorded else "")
+        )
+    advice = Advice([], [*case.assumptions, f"The load is {system.load:.2f} of the capacity."])
+    baseline = None
+    for name, feedback, needs in _candidates(given):
+        document = deepcopy(given.document) | {"policy": name, "feedback": feedback}
+        study = make_study(document, case.origin, case.folder, {}, None, seed)
+        row, tally = run_policy(study, study.policies[0], span, "simulation", progress)
+        means = row.mean_response, row.mean_response_ci95, row.p99_response
+        advice.results.append(ranked := Ranked(name, feedback, needs, row.unstable, *means))
+        if baseline is None:
+            if not row.mean_response:
+                raise InputError(f"{case.origin}: least connections has no mean: {row.reason}")
+            baseline, advice.warnings = (row.mean_response, tally), unsettled(study, [row])
+        elif not row.unstable:
+            gap = difference(tally, baseline[1], "response")
+            ranked.change = gap.mean / baseline[0]
+            ranked.change_ci95 = gap.half_width and gap.half_width / baseline[0]
+    advice.assumptions.append(
+        "Least connections sees its own responses at once. Requests take no time on the network, "
+        "and no server fails. Rows that need more assume acks after a twentieth of a job's time, "
+        "or polls every five."
+    )
+    _conclude(advice, given, case)
+    advice.results.sort(key=lambda each: (each.unstable, each.mean_response))
+    return advice
+
+
+def _candidates(study: Study) -> list[tuple[str, Feedback, str | None]]:
+    """Least connections first. None is told more than a real dispatcher could know."""
+    system, time = study.system, fmean(study.system.service_times)
+    unequal, today = len({*system.rates}) > 1, study.document.get("feedback", {})
+    names = [BASELINE, "auto", "peak-ewma", *(["grr", "sed-0"] if unequal else ["rr"])]
+    names += ["lwl"] * study.scenario.proxy.gives("size")
+    proxied = study.scenario.dispatcher.mode == "proxy"
+    found: list[tuple[str, Feedback, str | None]] = [
+        (name, RESPONSES if proxied else today, None) for name in names
+    ]
+    if system.source != "response":
+        names = ["auto", "sed-ed", "sed-0"] + ["jsq-polled"] * (system.source == "poll")
+        found += [(name, today, None) for name in names if (name, today, None) not in found]
+    more: dict[str, Feedback] = {"ack": {"delay": time / 20}, "poll": {"interval": 5 * time}}
+    for source, rest in more.items():
+        if system.source == "response" or (system.source, source) == ("poll", "ack"):
+            found.append(("auto", {"source": source, **rest}, NEEDS[source]))
+    return found
+
+
+def _conclude(advice: Advice, study: Study, case: Case) -> None:
+    better = sorted((e for e in advice.results if e.beats_baseline), key=lambda e: e.change or 0)
+    today = [each for each in better if each.needs is None]
+    chosen = advice.results[0]
+    if today:
+        # Unlike the others, `auto` stays right when the servers change.
+        close = (today[0].change or 0) + WORTH_A_CHANGE
+        chosen = next(
+            (e for e in today if e.policy == "auto" and (e.change or 0) <= close), today[0]
+        )
+        advice.winner = chosen.policy
+        advice.verdict = f"Run {chosen.policy}: {_gain(chosen)}."
+    else:
+        advice.verdict = "Nothing that you can run today beats least connections here."
+    if (
+        better
+        and better[0].needs
+        and (better[0].change or 0) < (chosen.change or 0) - WORTH_A_CHANGE
+    ):
+        advice.verdict += f" With {better[0].needs} on the servers, auto gives {_gain(better[0])}."
+    kept = {k: v for k, v in study.document.items() if not (case.recorded and k == "workload")}
+    advice.config = tomli_w.dumps(
+        kept | {"policy": {"name": chosen.policy}, "feedback": chosen.feedback}
+    )
+
+
+def _gain(ranked: Ranked) -> str:
+    return (
+        f"a mean response {-(ranked.change or 0):.0%} ± {ranked.change_ci95:.0%} "
+        "below that of least connections"
+    )

@@ -1,0 +1,78 @@
+"""Takes the queueing out of logged durations.
+
+A duration holds both a request's own work and its wait for others at that server. Given how the
+server shares its time, the two can be told apart exactly. That is not logged, so each way is tried.
+The right one leaves a work that does not depend on how many requests were already there.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from balancer.theory.laws import Floats
+
+SLOTS = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 20, 24, 32, 48, 64, 96, 128, 192, 256, 512, 1024, 4096)
+ROUNDING = 0.002  # seconds: logs give milliseconds
+MOST_IMPOSSIBLE = 0.02  # the share of requests that may end before FCFS would have started them
+BANDS_PER_DOUBLING = 2
+LARGEST_WEIGHT = 10  # times the mean, so that a few huge requests do not decide
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """One server's requests, in the order of their starts."""
+
+    starts: Floats
+    ends: Floats
+
+    def found(self) -> Floats:
+        """How many others each one met."""
+        gone = np.searchsorted(np.sort(self.ends), self.starts, side="right")
+        return np.asarray(np.maximum(0, np.arange(len(self.starts)) - gone), float)
+
+    def work(self, discipline: str, slots: int) -> Floats:
+        """The time that each would have needed with a slot to itself."""
+        if discipline == "fcfs":  # a request starts once all but slots - 1 earlier ones have ended
+            freed = np.append(np.full(slots, -np.inf), np.sort(self.ends))[: len(self.ends)]
+            return np.asarray(self.ends - np.maximum(self.starts, freed))
+        times = np.append(self.starts, self.ends)
+        order = np.argsort(times, kind="stable")
+        present = np.cumsum(np.repeat([1, -1], len(self.starts))[order])
+        gains = np.diff(times[order]) * slots / np.maximum(present[:-1], slots)
+        served = np.empty_like(times)
+        served[order] = np.append(0.0, np.cumsum(gains))
+        return np.asarray(served[len(self.starts) :] - served[: len(self.starts)])
+
+
+def fit(servers: list[Timeline], discipline: str | None, slots: int | None) -> tuple[str, int]:
+    """The discipline and the slots that fit best, where they are not given."""
+    found = [server.found() for server in servers]
+    most = max(each.max() for each in found) + 1
+    counts = (
+        [slots]
+        if slots
+        else [n for n, before in zip(SLOTS, (0, *SLOTS), strict=False) if before < most]
+    )
+    bands = (BANDS_PER_DOUBLING * np.log2(1 + np.concatenate(found))).astype(int)
+    in_band = np.maximum(1, np.bincount(bands))
+
+    def misfit(model: tuple[str, int]) -> tuple[bool, float]:
+        works = [server.work(*model) for server in servers]
+        impossible = np.mean(np.concatenate(works) < -ROUNDING) > MOST_IMPOSSIBLE
+        shares = [np.minimum(each / max(each.mean(), 1e-9), LARGEST_WEIGHT) for each in works]
+        # By bands, since a wrong model's errors at short and long queues can cancel in a slope.
+        excess = np.bincount(bands, np.concatenate([each - each.mean() for each in shares]))
+        return bool(impossible), float((excess**2 / in_band).sum())
+
+    disciplines = [discipline] if discipline else ["fcfs", "ps"]
+    return min(((name, count) for count in counts for name in disciplines), key=misfit)
+
+
+def relative_rates(works: list[Floats]) -> list[float]:
+    """If every server gets the same kind of requests. Differences within the noise are dropped."""
+    everything = np.concatenate(works)
+    mean, deviation = everything.mean(), everything.std()
+    if all(abs(each.mean() - mean) <= 3 * deviation / np.sqrt(len(each)) for each in works):
+        return [1.0] * len(works)
+    slowest = max(each.mean() for each in works)
+    return [float(f"{slowest / each.mean():.3g}") for each in works]

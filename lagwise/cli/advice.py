@@ -1,0 +1,86 @@
+"""The command that recommends a policy."""
+
+import sys
+import tempfile
+from dataclasses import asdict
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from lagwise.cli import options
+
+if TYPE_CHECKING:
+    from lagwise.advice.ranking import Advice
+
+
+class Discipline(StrEnum):
+    FCFS = "fcfs"
+    PS = "ps"
+
+
+def advise(
+    files: Annotated[
+        list[Path],
+        Argument(metavar="FILE...", help="A scenario, a journal, or each replica's access log."),
+    ],
+    discipline: Annotated[Discipline | None, Option(help="[default: fitted to the log]")] = None,
+    slots: Annotated[
+        int | None, Option(min=1, max=10_000, metavar="C", help="[default: fitted to the log]")
+    ] = None,
+    dispatchers: Annotated[
+        int | None,
+        Option(min=1, max=256, metavar="N", help="Replicas. [default: one for each log]"),
+    ] = None,
+    pool: Annotated[
+        str | None,
+        Option(metavar="NAME", help="A backend in HAProxy's log. [default: the busiest]"),
+    ] = None,
+    jobs: options.Jobs = None,
+    seed: options.Seed = 1,
+    settings: options.Settings = None,
+    as_json: options.Json = False,
+) -> None:
+    """Rank the policies that you could run against least connections, and print a config."""
+    from balancer.scenario.reader import parse_settings
+    from lagwise.advice import ranking
+    from lagwise.advice.sources import Hints, read_case
+    from lagwise.experiments.results import as_json as dump
+    from lagwise.progress import Progress
+
+    with tempfile.TemporaryDirectory(prefix="lagwise-") as scratch:
+        hints = Hints(discipline and discipline.value, slots, dispatchers, pool)
+        case = read_case(files, hints, Path(scratch))
+        advice = ranking.advise(case, parse_settings(settings or []), jobs, seed, Progress())
+    options.say_if_interpreted()
+    if as_json:
+        print(dump(asdict(advice)))
+    else:
+        _show(advice)
+    for warning in advice.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+
+
+def _show(advice: "Advice") -> None:
+    from lagwise.advice.ranking import BASELINE
+    from lagwise.report.tables import Table, Unit
+    from lagwise.report.terminal import print_table
+
+    unit = Unit("ms", 1000) if (advice.results[0].mean_response or 1) < 0.5 else Unit("s", 1)
+    rows = [
+        [
+            "least connections" if each.policy == BASELINE else each.policy,
+            each.feedback.get("source", "ack"),
+            each.needs or "",
+            "unstable" if each.unstable else unit.show(each.mean_response, each.mean_response_ci95),
+            unit.show(each.p99_response),
+            "" if each.change is None else f"{each.change:+.1%} ± {each.change_ci95 or 0:.1%}",
+        ]
+        for each in advice.results
+    ]
+    header = ["policy", "feedback", "needs", "mean", "p99", "change"]
+    print_table(Table(f"Simulated response time in {unit.name}, ± 95% interval", header, rows, 3))
+    print("Assumptions", *(f"- {each}" for each in advice.assumptions), sep="\n")
+    print(f"\n{advice.verdict}\n\n# For `lagwise serve FILE`. Each server needs its real url.")
+    print(advice.config, end="")

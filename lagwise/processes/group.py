@@ -1,0 +1,165 @@
+"""Several dispatcher processes behind one port. Each has its own knowledge and its own policy.
+
+This process handles no request. It owns the admin port, which it answers from its members' own.
+"""
+
+import asyncio
+import json
+import logging
+import os
+import secrets
+import signal
+import socket
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, asynccontextmanager, closing
+from dataclasses import replace
+
+import aiohttp
+from aiohttp import web
+from prometheus_client.core import Metric
+
+from balancer.access import check_access, credentials, require_token
+from balancer.dispatcher.admin import MEMBER_HEADER, MEMBER_PATH
+from balancer.dispatcher.config import DispatcherConfig, Member
+from balancer.dispatcher.merging import merge_json, merge_metrics
+from balancer.dispatcher.pages import ONLY_OUR_OWN, OPEN_PATHS
+from balancer.dispatcher.service import dispatch, reload_with
+from balancer.errors import InputError, RunError
+from balancer.monitoring import counter, metrics_response
+from balancer.network import Address, listen, listen_together
+from balancer.running import Running
+from lagwise.processes.foreground import Service
+from lagwise.processes.parent import Child
+
+WATCH_EVERY = 0.2
+log = logging.getLogger("lagwise")
+Reader = Callable[[], DispatcherConfig]
+
+
+def dispatchers(config: DispatcherConfig, read_again: Reader | None = None) -> Service:
+    return (dispatch if config.processes == 1 else _group)(config, read_again)
+
+
+@asynccontextmanager
+async def _group(config: DispatcherConfig, read_again: Reader | None) -> AsyncIterator[Running]:
+    require_token(config.admin, config.token, "the admin port")
+    async with AsyncExitStack() as stack:
+        admin_socket, admin_address = listen(config.admin)
+        stack.enter_context(admin_socket)
+        sockets, address = listen_together(config.listen, config.processes)
+        group = _Group(config, await stack.enter_async_context(aiohttp.ClientSession()))
+        stack.callback(group.close)
+        group.start(sockets)
+        runner = web.ServerRunner(web.Server(group.answer, access_log=None), shutdown_timeout=1)
+        await runner.setup()
+        stack.push_async_callback(runner.cleanup)
+        await web.SockSite(runner, admin_socket).start()
+        yield Running(
+            [replace(address, secure=bool(config.proxy.tls_cert)), admin_address],
+            group.drain,
+            read_again and (lambda: reload_with(group.reload, read_again, group.reloads)),
+        )
+    if group.failure:
+        raise group.failure
+
+
+class _Group:
+    def __init__(self, config: DispatcherConfig, session: aiohttp.ClientSession) -> None:
+        self.reloads = {"ok": 0, "failed": 0}
+        self.failure: RunError | None = None
+        self._config, self._session = config, session
+        self._key = secrets.token_hex(16)
+        self._members: list[Member] = []
+        self._children: list[Child] = []
+        self._admins: list[Address] = []
+        self._changing = asyncio.Lock()  # so that every member sees changes in one order
+        self._watching = asyncio.create_task(self._watch())
+
+    def start(self, sockets: list[socket.socket]) -> None:
+        with os.fdopen(os.dup(1)) as output:
+            for number, listener in enumerate(sockets):
+                with closing(listener):  # or the port would stay open while the member drains
+                    files = listener.fileno(), output.fileno()
+                    member = Member(number=number, key=self._key, socket=files[0], output=files[1])
+                    self._members.append(member)
+                    self._children.append(
+                        Child("dispatcher", self._config.of_member(member), files)
+                    )
+        self._admins = [child.addresses()[1] for child in self._children]
+
+    def close(self) -> None:
+        self._watching.cancel()
+        for child in self._children:
+            child.close()
+
+    async def drain(self) -> None:
+        self._watching.cancel()
+        for child in self._children:
+            child.terminate()
+        while any(child.is_running() for child in self._children):  # noqa: ASYNC110
+            await asyncio.sleep(0.02)
+
+    async def reload(self, config: DispatcherConfig) -> None:
+        """The first member that refuses stops it, and all refuse for the same reasons."""
+        require_token(config.admin, config.token, "the admin port")
+        async with self._changing:
+            for member, admin in zip(self._members, self._admins, strict=True):
+                body = config.of_member(member).model_dump_json().encode()
+                status, _, text = await self._ask(admin, "PUT", MEMBER_PATH, body)
+                if status != 200:
+                    raise InputError(text.decode().strip())
+            self._config = config
+
+    async def answer(self, request: web.BaseRequest) -> web.StreamResponse:
+        path, method = request.path, request.method
+        if path not in OPEN_PATHS:
+            check_access(request, self._config.token)
+        if path == MEMBER_PATH:
+            raise web.HTTPNotFound
+        body, reads = await request.read(), method in ("GET", "HEAD")
+        async with AsyncExitStack() if reads else self._changing:
+            asked = (
+                self._ask(admin, "GET" if reads else method, request.raw_path, body)
+                for admin in self._admins
+            )
+            answers = await asyncio.gather(*asked)
+        status, kind, first = max(answers, key=lambda answer: answer[0])
+        shared = self._config.system.source != "response"
+        if status == 200 and path == "/metrics":
+            return metrics_response(request, self._metrics([a[2] for a in answers], shared))
+        if status < 300 and path.startswith(("/status", "/backends")) and "json" in kind:
+            merged = merge_json([json.loads(answer[2]) for answer in answers], shared)
+            return web.json_response(merged, status=status)
+        return web.Response(
+            status=status, body=first, headers={"Content-Type": kind, **ONLY_OUR_OWN}
+        )
+
+    def _metrics(self, pages: list[bytes], shared: bool) -> list[Metric]:
+        reloads = {(result,): count for result, count in self.reloads.items()}
+        ours = counter("reloads", "Reloads of the file.", reloads, "result")
+        merged = merge_metrics([page.decode() for page in pages], shared)
+        return [ours if family.name == ours.name else family for family in merged]
+
+    async def _ask(
+        self, admin: Address, method: str, path: str, body: bytes
+    ) -> tuple[int, str, bytes]:
+        headers = {MEMBER_HEADER: self._key, **credentials(self._config.token)}
+        try:
+            async with self._session.request(
+                method, admin.url + path, data=body, headers=headers
+            ) as got:
+                return got.status, got.headers.get("Content-Type", "text/plain"), await got.read()
+        except (aiohttp.ClientError, OSError):
+            return 503, "text/plain", b"a dispatcher process does not answer\n"
+
+    async def _watch(self) -> None:
+        """A new member would lack the API's changes and reset the counters, so all stop."""
+        try:
+            while True:
+                await asyncio.sleep(WATCH_EVERY)
+                for child in self._children:
+                    child.check()
+        except RunError as error:
+            log.error("%s, so the others drain and stop", error)
+            self.failure = error
+            os.kill(os.getpid(), signal.SIGTERM)

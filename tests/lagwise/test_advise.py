@@ -1,0 +1,170 @@
+"""Logs are made by the simulator, so that the true servers and sizes are known."""
+
+import json
+import re
+import time
+import tomllib
+from datetime import UTC, datetime
+
+import numpy as np
+import pytest
+
+from balancer.errors import InputError
+from balancer.scenario.reader import check
+from lagwise.advice.logs import NGINX_FORMAT, Served, read_log
+from lagwise.advice.sources import Hints, read_case
+from lagwise.experiments.simulation import run_policy
+from lagwise.progress import Progress
+from lagwise.study import Span
+from tests.support.processes import fetch, lagwise, lagwise_json, page, refusal, wait_until
+from tests.support.programs import background, free_port
+from tests.support.studies import study
+
+START = 1_700_000_000
+
+
+def write_log(path, count=6000, coarse=False, **settings):
+    """Returns the true sizes."""
+    prepared = study("own-count", **settings)
+    _, tally = run_policy(
+        prepared, prepared.policies[0], Span(0, count), "paired", Progress(quiet=True)
+    )
+    stream, lines = prepared.workload.stream(1), []
+    jobs = [stream.next() for _ in range(count)]
+    for index, (server, seconds) in tally.by_job.items():
+        end = START + jobs[index].arrival + seconds
+        when = (
+            f"[{datetime.fromtimestamp(end, UTC):%d/%b/%Y:%H:%M:%S %z}]" if coarse else f"{end:.3f}"
+        )
+        lines.append(f"{when} 10.0.0.{server}:80 {seconds:.3f} 200\n")
+    path.write_text("".join(lines))
+    return np.array([job.size for job in jobs])
+
+
+@pytest.mark.parametrize(("discipline", "slots"), [("fcfs", 1), ("ps", 1), ("fcfs", 4), ("ps", 3)])
+def test_the_servers_and_the_work_are_recovered_from_durations(tmp_path, discipline, slots):
+    servers = {"servers__discipline": discipline, "servers__slots": slots}
+    sizes = write_log(tmp_path / "log", rates=(6, 2, 2), workload__load=0.8, **servers)
+    found = read_case([tmp_path / "log"], Hints(), tmp_path).document["servers"]
+    assert {(each["discipline"], each["slots"]) for each in found} == {(discipline, slots)}
+    assert [each["rate"] for each in found] == pytest.approx([3, 1, 1], rel=0.12)
+    work = np.loadtxt(tmp_path / "jobs.csv", delimiter=",", skiprows=1)[:, 1]
+    assert np.median(abs(work / (sizes / 2) - 1)) < 0.1
+
+
+def test_replicas_on_unequal_servers_are_told_to_run_auto(tmp_path):
+    write_log(tmp_path / "log", rates=(40, 10, 10, 10), dispatcher__count=4)
+    advice = lagwise_json("advise", tmp_path / "log", "--dispatchers", 4)
+    assert advice["winner"] == "auto"
+    config = check(tomllib.loads(advice["config"]), {}, "config")
+    assert (config.policy.name, config.pool[1].url) == (["auto"], "http://10.0.0.1:80")
+    assert any("queueing" in each for each in advice["assumptions"])
+    logged = np.loadtxt(tmp_path / "log", usecols=2).mean()
+    (baseline,) = [each for each in advice["results"] if each["policy"] == "own-count"]
+    assert baseline["mean_response"] == pytest.approx(logged, rel=0.15)
+
+
+@pytest.mark.parametrize("coarse", [False, True])
+def test_one_balancer_on_equal_servers_is_told_to_stay(tmp_path, coarse):
+    write_log(tmp_path / "log", coarse=coarse, rates=(10, 10, 10))
+    text = lagwise("advise", tmp_path / "log").stdout
+    assert "Nothing that you can run today beats least connections" in text
+    assert 'name = "own-count"' in text
+    assert ("logged to the second" in text) == coarse
+
+
+def test_a_scenario_and_a_journal(tmp_path):
+    advice = lagwise_json("advise", "replicas", "--jobs", 20_000)
+    assert (advice["winner"], tomllib.loads(advice["config"])["dispatcher"]) == (
+        "auto",
+        {"count": 4},
+    )
+    assert "jsq" not in [each["policy"] for each in advice["results"]]
+    lagwise_json(
+        "compare", "--policy", "jsq-0", "--jobs", 300, "--sim-jobs", 100, "--out", tmp_path
+    )
+    advice = lagwise_json("advise", tmp_path / "journal-jsq-0.jsonl")
+    assert [each["slots"] for each in tomllib.loads(advice["config"])["servers"]] == [1] * 4
+
+
+COMBINED = '1.2.3.4 - - [14/Nov/2023:23:13:20 +0100] "GET /?rt=9.000 HTTP/1.1" 200 612 "-" "a b" '
+
+
+@pytest.mark.parametrize(
+    ("line", "expected"),
+    [
+        ("1700000000.250 a:80, b:81 0.100, 0.250 200", Served(START, 0.25, "b:81")),
+        (
+            COMBINED + 'rt=0.300 ua="[::1]:80" urt="0.250"',
+            Served(START - 0.25, 0.25, "[::1]:80", "", True),
+        ),
+        (
+            COMBINED + "90 0.250 [web-80] [] 10.0.0.1:80 612 0.248 200 ab",
+            Served(START - 0.25, 0.25, "10.0.0.1:80", "", True),
+        ),
+        (
+            json.dumps({"msec": "1700000000.250", "upstream_addr": "a:1", "request_time": 0.25}),
+            Served(START, 0.25, "a:1"),
+        ),
+        (
+            "Nov 14 22:13:20 h haproxy[1]: 1.2.3.4:5 [14/Nov/2023:22:13:19.750] in~ web/s1 "
+            '100/100/50/400/750 200 9 - - ---- 1/1/1/1/0 0/0 "GET / HTTP/1.1"',
+            Served(START, 0.5, "s1", "web"),
+        ),
+    ],
+)
+def test_log_formats(tmp_path, line, expected):
+    (tmp_path / "log").write_text(f"{line}\nsome other line\n")
+    history = read_log(tmp_path / "log")
+    assert history.requests == [expected]
+    assert "left out: 1 " in history.notes[0]
+
+
+def test_a_log_without_timings_is_refused_with_the_format_to_use(tmp_path):
+    (tmp_path / "log").write_text(COMBINED)
+    assert NGINX_FORMAT in refusal("advise", tmp_path / "log")
+    write_log(tmp_path / "log", count=50)
+    with pytest.raises(InputError, match="needs 200"):
+        read_case([tmp_path / "log"], Hints(), tmp_path)
+
+
+@pytest.mark.parametrize("name", ["haproxy", "nginx", "lagwise"])
+def test_the_logs_of_the_real_programs(tmp_path, origin, running, name):
+    backend, port, log = origin(), free_port(), tmp_path / "log"
+    temporary = " ".join(
+        f"{kind}_temp_path {tmp_path};"
+        for kind in ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+    )
+    config, *command = {
+        "haproxy": (
+            "listen web\n mode http\n log stdout format raw local0\n option httplog\n"
+            f" bind 127.0.0.1:{port}\n server s1 {backend.name}\n",
+            *("-db", "-f", "config"),
+        ),
+        "nginx": (
+            f"daemon off; master_process off; pid {tmp_path}/pid; events {{}} http {{ {temporary} "
+            f"log_format timed '{NGINX_FORMAT}'; access_log {log} timed; server {{ "
+            f"listen 127.0.0.1:{port}; location / {{ proxy_pass {backend.url}; }} }} }}",
+            *("-e", "stderr", "-c", tmp_path / "config"),
+        ),
+        "lagwise": (
+            "",
+            "serve",
+            "--backend",
+            backend.url,
+            f"--listen=:{port}",
+            "--admin=:0",
+            "--access-log",
+            log,
+        ),
+    }[name]
+    (tmp_path / "config").write_text(config)
+    running(background(name, *command, cwd=tmp_path, stdout=running(log.open("a"))))
+    wait_until(lambda: page(f"http://127.0.0.1:{port}"))
+    backend.answer = lambda _, answer=backend.answer: time.sleep(0.2) or answer
+    fetch(f"http://127.0.0.1:{port}")
+    wait_until(lambda: len(re.findall(r"\b200\b", log.read_text())) >= 2)
+    first, second = read_log(log).requests
+    assert second.seconds >= 0.19
+    assert first.start - 0.01 <= second.start < first.start + 20
+    assert second.server in (backend.name, backend.url, "s1")
