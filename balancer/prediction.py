@@ -64,10 +64,9 @@ def _by_formula(system: System, router: Router, undelayed: bool) -> Answer | Non
     policy = router.policy
     if isinstance(policy, RandomSplit):
         return random_split(system, policy.shares())
-    if len(system.rates) == 1 and system.source != "probe":
-        return random_split(system, [1.0])
     if system.has_slots:
-        return None
+        only = len(system.rates) == 1 and system.source != "probe"
+        return random_split(system, [1.0]) if only else None
     # Each dispatcher takes turns and keeps backlogs by itself.
     alone = system.dispatchers == 1
     if isinstance(policy, ByInterval) and not (policy.by_size and system.size_noise):

@@ -128,7 +128,11 @@ def send_acks(app: web.Application, token: str | None = None) -> None:
                 raise web.HTTPForbidden(text=f"set {VARIABLE} to send acks off loopback\n")
             return await links.serve(request)
         with requests.handling(request.headers.get(JOB_HEADER, "")) as status:
-            response = await handler(request)
+            try:
+                response = await handler(request)
+            except web.HTTPException as raised:  # a redirect, for one
+                status.append(raised.status)
+                raise
             status.append(response.status)
             return response
 

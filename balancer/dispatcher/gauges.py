@@ -58,7 +58,7 @@ def from_orca(headers: Mapping[bytes, bytes], names: Sequence[str], slots: int) 
     try:
         report = _ORCA_READERS[kind.upper()](body)
         values = [float(report[key]) for name in names if (key := _plain(name)) in report]
-        busy = float(report.get("application_utilization") or report.get("cpu_utilization") or 0)
+        busy = float(report.get(_DOUBLES[9], 0)) or float(report.get(_DOUBLES[1], 0))
     except (
         ValueError,
         LookupError,
@@ -71,7 +71,7 @@ def from_orca(headers: Mapping[bytes, bytes], names: Sequence[str], slots: int) 
         raise ValueError("its endpoint-load-metrics header is malformed") from None
     if values:
         return _jobs(values)
-    if not report.keys() & _DOUBLES.values():
+    if report and not report.keys() & _DOUBLES.values():  # protobuf leaves out every zero
         raise ValueError(f"its endpoint-load-metrics header has no {names[0]}; see feedback.gauges")
     busy = min(busy, FULLEST)
     return _jobs([slots * busy / (1 - busy)])

@@ -27,6 +27,7 @@ PING_EVERY = 1.0
 REDIAL_AFTER = 0.5
 SILENCE = 5.0  # not even a pong: the link is dead
 OVERDUE = 5.0  # beyond twice the ack delay
+REFUSED_HINT = '; it needs the middleware and our token, or else set feedback.source = "response"'
 log = logging.getLogger("lagwise")
 
 
@@ -68,7 +69,9 @@ class Link:
                 await self._listen()
             except (aiohttp.ClientError, OSError, Doubt) as error:
                 if backend.linked or not self.tried.is_set():
-                    log.warning("%s: no acks: %s", backend.url, describe(error))
+                    refused = isinstance(error, aiohttp.WSServerHandshakeError)
+                    hint = REFUSED_HINT if refused else ""
+                    log.warning("%s: no acks: %s%s", backend.url, describe(error), hint)
                     backend.linked = False
                     self._dispatcher.count_own(backend, time.monotonic())
             self.tried.set()

@@ -35,10 +35,15 @@ class Poller:
 
     async def keep_polling(self) -> None:
         while True:
-            config, began = self._config(), time.monotonic()
-            interval = max(SHORTEST_INTERVAL, config.system.poll_interval / config.speedup)
-            await self._poll(config)
-            await asyncio.sleep(began + interval - time.monotonic())
+            began = time.monotonic()
+            await self._poll(self._config())
+            # In steps, since a reload may shorten the interval.
+            while (left := began + self._interval() - time.monotonic()) > 0:  # noqa: ASYNC110
+                await asyncio.sleep(min(left, 1.0))
+
+    def _interval(self) -> float:
+        config = self._config()
+        return max(SHORTEST_INTERVAL, config.system.poll_interval / config.speedup)
 
     async def _poll(self, config: DispatcherConfig) -> None:
         backend, began = self._backend, time.monotonic()

@@ -17,12 +17,14 @@ from balancer.model.chance import Chance
 EXACT_SENDS: Final = 16  # older ones in the window count as sent together, which bounds the cost
 MEMORY: Final = 512.0  # reports
 DELAY_MEMORY: Final = 32.0
+POLL_MEMORY: Final = 16.0  # polls of one server
 TRUST_FOR: Final = 0.5  # service times, over which a poll fades
-# These four hedge the fluid. They were tuned in simulation; `benchmarks.auto_grid` checks them.
-LINGERING: Final = 0.125
+# These hedge the fluid. They were tuned in simulation; `benchmarks.auto_grid` checks them.
+LINGERING: Final = 0.18
 LINGERING_PER_SILENCE: Final = 0.1  # for each service time in which nothing ended
 IN_FLIGHT: Final = 0.15
-NOISE: Final = 2.5
+NOISE: Final = 2.7
+NOISE_POWER: Final = 0.4
 
 
 @final
@@ -34,9 +36,31 @@ class Crowd:
         self.strangers = 0.0  # these two are running sums over the polls
         self.capacity = 0.0
 
-    def polled(self, strangers: float, service_rate: float) -> None:
+    def polled(self, strangers: float, weight: float) -> None:
         self.strangers += strangers - self.strangers / MEMORY
-        self.capacity += service_rate - self.capacity / MEMORY
+        self.capacity += weight - self.capacity / MEMORY
+
+
+@final
+class Readings:
+    """The running mean and variance of others' jobs in one server's polls."""
+
+    def __init__(self) -> None:
+        self.count = 0.0
+        self.mean = 0.0
+        self.variance = 0.0
+
+    def add(self, jobs: float) -> None:
+        self.count = min(self.count + 1.0, POLL_MEMORY)
+        surprise = jobs - self.mean
+        self.mean += surprise / self.count
+        self.variance += (surprise * (jobs - self.mean) - self.variance) / self.count
+
+    def usual(self, share: float) -> float:
+        """Its share of the pool's jobs, except as far as its own mean stands out from the noise."""
+        excess, noise = self.mean - share, self.variance + self.mean + 1.0
+        doubt = 4.0 * noise / (self.count + 1e-9)  # two standard errors, squared
+        return self.mean - doubt / excess if excess * excess > doubt else share
 
 
 class CrowdAware(DatedEstimate):
@@ -58,6 +82,8 @@ class CrowdAware(DatedEstimate):
         self.hears_arrivals = hears_arrivals  # of others' jobs; or else only their completions
         self.measures = measures  # the delay
         self.delays_heard = 0.0
+        self.readings = Readings()
+        self.weight = service_rate  # in proportion to which others' jobs are expected
 
     def hear(self, report: Report, now: float) -> bool:
         if self.measures and not report.snapshot:
@@ -73,7 +99,8 @@ class CrowdAware(DatedEstimate):
     def poll(self, report: Report, now: float) -> bool:
         if not super().poll(report, now):
             return False
-        self.crowd.polled(float(self.strangers), self.service_rate)
+        self.crowd.polled(float(self.strangers), self.weight)
+        self.readings.add(float(self.strangers))
         return True
 
     def queue_length(self, now: float) -> float:
@@ -84,8 +111,8 @@ class CrowdAware(DatedEstimate):
         """Over a long delay the fluid drains every server alike, which three terms make up for.
 
         A server that was busy, and above all one that fell silent, may be stuck on a long job.
-        Counting our latest jobs in part spreads them evenly. And noise as wide as the jobs that
-        others can have sent unseen keeps us from all agreeing.
+        Counting our latest jobs in part spreads them evenly. And noise that grows with the jobs
+        that others can have sent unseen keeps us from all agreeing.
         """
         jobs, potential = self.queue_length(now), self.service_rate * min(self.delay, now)
         if potential <= 0.0:
@@ -100,7 +127,7 @@ class CrowdAware(DatedEstimate):
         jobs += IN_FLIGHT * float(recent) * drained_part * math.sqrt(self.crowd.size)
         unseen = potential * (1.0 - 1.0 / self.crowd.size)
         if unseen > 0.0:
-            jobs += NOISE * min(unseen, math.sqrt(unseen)) * chance.uniform()
+            jobs += NOISE * min(unseen, math.pow(unseen, NOISE_POWER)) * chance.uniform()
         return jobs
 
     def _by_reports(self, now: float) -> float:
@@ -134,6 +161,8 @@ class CrowdAware(DatedEstimate):
 
     def _by_poll(self, now: float) -> float:
         """Others' jobs. As a poll ages, it gives way to the usual number."""
-        usual = self.service_rate * self.crowd.strangers / self.crowd.capacity
+        usual = self.readings.usual(self.weight * self.crowd.strangers / self.crowd.capacity)
+        if self.readings.count == 0.0:
+            return usual
         trust = math.exp(-(now - self.polled_at) * self.service_rate / (self.slots * TRUST_FOR))
         return usual + trust * (float(self.strangers) - usual)

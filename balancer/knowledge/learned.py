@@ -1,5 +1,6 @@
 """The estimate of `auto`: it learns the speeds, the delay and the crowd from its feedback."""
 
+import math
 from typing import Final, final
 
 from balancer.knowledge.crowd import MEMORY, Crowd, CrowdAware
@@ -81,22 +82,18 @@ class Learned(CrowdAware):
         return super().queue_length(now)
 
     def _learn_from_job(self, report: Report, now: float) -> None:
-        """Acks tell of every job, so the time since the one before can stand for a job's own.
-
-        That is the sounder measure: jobs behind a huge one all look slow, and a swamped
-        processor-sharing server looks fast while only its short jobs have ended.
-        """
-        pace = report.sojourn
-        if not report.snapshot:
+        gap = math.inf
+        if not report.snapshot:  # acks tell of everyone's jobs
             self.census.count(1.0, 1.0 if report.job > 0 else 0.0)
-            pace = min(pace, now - report.age - self.completed_at)
+            gap = now - report.age - self.completed_at
             self.completed_at = max(self.completed_at, now - report.age)
-        if pace > 0.0:
-            self.speeds.learn(self.speed, report.position, report.sojourn, pace)
+        if min(report.sojourn, gap) > 0.0:
+            self.speeds.learn(self.speed, report.position, report.sojourn, gap)
 
     def _update(self) -> None:
         """Other servers' reports change these too. Until a time is known, nothing drains."""
         time, seen = self.speeds.service_time, self.throughput
+        self.weight = 1.0 / self.speed.slowness
         if time > 0.0:
             rate = seen.completions / seen.seconds if seen.seconds > 0.0 else 1.0 / time
             self.service_rate, self.slots = rate / self.speed.slowness, max(1.0, rate * time)

@@ -26,6 +26,7 @@ LEAST_DEVIATION: Final = 0.5
 LEAST_OFFSET: Final = 0.15
 STANDARD_ERRORS: Final = 2.0
 WELL_KNOWN: Final = 8.0
+GAP_GROWTH: Final = 0.6  # a queue does not lengthen the mean gap, but may even the gaps out
 
 
 @final
@@ -58,15 +59,22 @@ class Speeds:
         self.variance = 1.0
         self.centre = 0.0
         self.service_time = 0.0  # of an average server; 0 until it is known
+        self.lowest_level = math.inf
         self.reviewed_at: i64 = 0
 
-    def learn(self, server: Speed, position: i64, time: float, pace: float) -> None:
-        """`pace` is the time to fit: the job's own, or a shorter one that it alone accounts for."""
+    def learn(self, server: Speed, position: i64, time: float, gap: float) -> None:
+        """`gap`, where it is known, is the time since the server's last completion; or else inf.
+
+        It is the sounder measure: jobs behind a huge one all look slow, and a swamped
+        processor-sharing server looks fast while only its short jobs have ended.
+        """
         level = self.levels[min(i64(3.0 * math.log(float(position))), LEVELS - 1)]
-        log_time = math.log(pace)
+        log_time, usual = math.log(min(time, gap)), level.log_time
+        if gap < math.inf:  # or slow servers that alone had long queues would pass for normal
+            usual = min(usual, self.lowest_level + GAP_GROWTH)
         self.jobs += 1
         if level.weight >= 2.0:
-            self._place(server, log_time - level.log_time)
+            self._place(server, log_time - usual)
         level.weight += 1.0
         gain = 1.0 / min(level.weight, LEVEL_MEMORY)
         level.log_time += gain * (log_time - server.believed - level.log_time)
@@ -77,7 +85,7 @@ class Speeds:
     def inherit(self, earlier: "Speeds") -> None:
         self.levels, self.jobs, self.variance = earlier.levels, earlier.jobs, earlier.variance
         self.centre, self.reviewed_at = earlier.centre, earlier.reviewed_at
-        self.service_time = earlier.service_time
+        self.service_time, self.lowest_level = earlier.service_time, earlier.lowest_level
 
     def _place(self, server: Speed, excess: float) -> None:
         surprise = max(-LARGEST_SURPRISE, min(excess - server.offset, LARGEST_SURPRISE))
@@ -118,4 +126,4 @@ class Speeds:
         for level in reversed(self.levels):  # the shortest queues that jobs meet have the last word
             level.weight *= fading
             if level.weight >= WELL_KNOWN:
-                self.service_time = level.time
+                self.service_time, self.lowest_level = level.time, level.log_time

@@ -78,7 +78,7 @@ class _Unusable(Exception):
 
 def _checked(found: tuple[Served, int]) -> Served:
     request, status = found
-    if status >= 499 or status == 101:
+    if status >= 400 or status == 101:  # a quick refusal must not pass for speed
         raise _Unusable("failed or were tunnels")
     if not (0 <= request.seconds < 1e7 and math.isfinite(request.start)):
         raise ValueError(request)

@@ -17,6 +17,8 @@ from lagwise.study import Study, make_study
 
 USUAL_JOBS = 300_000
 WORTH_A_CHANGE = 0.02
+LARGE_GAIN = 0.1  # while an interval still allows this, the verdict stays open
+POOR_FIT = 1.25
 BASELINE = "own-count"
 RESPONSES = {"source": "response"}
 NEEDS = {"ack": "the middleware", "poll": "a gauge of the queue"}
@@ -41,6 +43,10 @@ class Ranked:
             return False
         return self.change < -max(self.change_ci95, WORTH_A_CHANGE)
 
+    @property
+    def might_gain(self) -> bool:
+        return (self.change or 0) - (self.change_ci95 or 0) < -LARGE_GAIN
+
 
 @dataclass
 class Advice:
@@ -60,9 +66,9 @@ def advise(
     if system.load >= 1:
         raise InputError(
             f"{case.origin}: the load is {system.load:.2f}, so no policy keeps up"
-            + ("; if the servers do, give --slots" if case.recorded else "")
+            + ("; if the servers do, give --slots" if case.recorded_mean else "")
         )
-    advice = Advice([], [*case.assumptions, f"The load is {system.load:.2f} of the capacity."])
+    advice = Advice([], [*case.assumptions, *_setting(given)])
     baseline = None
     for name, feedback, needs in _candidates(given):
         document = deepcopy(given.document) | {"policy": name, "feedback": feedback}
@@ -84,14 +90,37 @@ def advise(
         "or polls every five."
     )
     _conclude(advice, given, case)
+    advice.warnings += _misfit(advice.results[0], case)
     advice.results.sort(key=lambda each: (each.unstable, each.mean_response))
     return advice
+
+
+def _setting(study: Study) -> list[str]:
+    system = study.system
+    notes = [
+        f"The load is {system.load:.2f} of the capacity, and comes through {system.dispatchers} "
+        f"balancer{'s' * (system.dispatchers > 1)}, in even shares."
+    ]
+    if system.source == "ack":
+        notes.append("The servers send acks today. If not, add --set feedback.source=response.")
+    return notes
+
+
+def _misfit(baseline: Ranked, case: Case) -> list[str]:
+    real, simulated = case.recorded_mean, baseline.mean_response
+    if not (real and simulated) or 1 / POOR_FIT < simulated / real < POOR_FIT:
+        return []
+    return [
+        f"the recorded mean is {real:.3g} s, but least connections simulates at {simulated:.3g} s; "
+        "unless your balancer runs another rule, check the assumptions and --dispatchers"
+    ]
 
 
 def _candidates(study: Study) -> list[tuple[str, Feedback, str | None]]:
     """Least connections first. None is told more than a real dispatcher could know."""
     system, time = study.system, fmean(study.system.service_times)
-    unequal, today = len({*system.rates}) > 1, study.document.get("feedback", {})
+    unequal = len({*system.rates}) > 1
+    today = {"source": system.source, **study.document.get("feedback", {})}
     names = [BASELINE, "auto", "peak-ewma", *(["grr", "sed-0"] if unequal else ["rr"])]
     names += ["lwl"] * study.scenario.proxy.gives("size")
     proxied = study.scenario.dispatcher.mode == "proxy"
@@ -120,6 +149,8 @@ def _conclude(advice: Advice, study: Study, case: Case) -> None:
         )
         advice.winner = chosen.policy
         advice.verdict = f"Run {chosen.policy}: {_gain(chosen)}."
+    elif any(each.might_gain for each in advice.results if each.needs is None):
+        advice.verdict = "There are too few requests to tell if anything beats least connections."
     else:
         advice.verdict = "Nothing that you can run today beats least connections here."
     if (
@@ -128,7 +159,9 @@ def _conclude(advice: Advice, study: Study, case: Case) -> None:
         and (better[0].change or 0) < (chosen.change or 0) - WORTH_A_CHANGE
     ):
         advice.verdict += f" With {better[0].needs} on the servers, auto gives {_gain(better[0])}."
-    kept = {k: v for k, v in study.document.items() if not (case.recorded and k == "workload")}
+    if case.rough:
+        advice.verdict += " This is rough, since times are logged to the second: log $msec."
+    kept = {k: v for k, v in study.document.items() if not (case.recorded_mean and k == "workload")}
     advice.config = tomli_w.dumps(
         kept | {"policy": {"name": chosen.policy}, "feedback": chosen.feedback}
     )

@@ -41,7 +41,8 @@ class Case:
     origin: str
     folder: Path
     assumptions: list[str] = field(default_factory=list)
-    recorded: bool = False  # the workload came from a log, and is no part of a config
+    recorded_mean: float | None = None  # if the workload came from a log or a journal
+    rough: bool = False  # its times are only to the second
 
 
 def read_case(files: list[Path], hints: Hints, scratch: Path) -> Case:
@@ -53,11 +54,10 @@ def read_case(files: list[Path], hints: Hints, scratch: Path) -> Case:
             *read_scenario(first), ["The servers and the traffic are as the scenario says."]
         )
     history, system = History(), None
-    if KIND in next(read_lines(first), ""):
+    if first.is_file() and KIND in next(read_lines(first), ""):  # a pipe can be read only once
         if len(files) > 1:
-            raise InputError(f"{first}: give one journal; with acks it tells of everyone's jobs")
-        system, ended = completions(first)
-        history.requests = [Served(end - time, time, f"server-{n}") for n, end, time in ended]
+            raise InputError(f"{first}: give one journal, or else each replica's access log")
+        system, history = _read_journal(first)
     else:
         for each in map(read_log, files):
             history.requests += each.requests
@@ -67,10 +67,24 @@ def read_case(files: list[Path], hints: Hints, scratch: Path) -> Case:
     case.document["dispatcher"] = {"count": count}
     case.document["feedback"] = _feedback_of(system)
     case.assumptions.append(
-        f"{count} balancer{'s' * (count > 1)} with even shares; --dispatchers sets that. Traffic "
-        "that is not in the record is not simulated, and makes the servers look slower."
+        "Traffic that is not in the record is not simulated, and makes the servers look slower."
     )
     return case
+
+
+def _read_journal(path: Path) -> tuple[System, History]:
+    system, ended = completions(path)
+    if system.dispatchers > 1 and system.source != "ack":
+        raise InputError(
+            f"{path}: without acks it holds the jobs of only one of {system.dispatchers} "
+            f"dispatchers; give their access logs, with --dispatchers {system.dispatchers}"
+        )
+    history = History([Served(end - time, time, f"server-{n}") for n, end, time in ended])
+    if system.source in ("poll", "orca"):
+        history.notes.append(
+            "A journal does not name the gauges: copy preset, gauges and path from your [feedback]."
+        )
+    return system, history
 
 
 def _feedback_of(system: System | None) -> dict[str, Any]:
@@ -138,7 +152,8 @@ def _from_history(history: History, origin: str, hints: Hints, scratch: Path) ->
         + ".",
     ]
     workload = {"trace": {"path": "jobs.csv", "unit": "s", "decimal": "."}}
-    return Case({"servers": servers, "workload": workload}, origin, scratch, notes, recorded=True)
+    document, mean = {"servers": servers, "workload": workload}, fmean(r.seconds for r in requests)
+    return Case(document, origin, scratch, notes, mean, coarse)
 
 
 def _one_pool(history: History, origin: str, wanted: str | None) -> dict[str, list[Served]]:
@@ -162,9 +177,10 @@ def _one_pool(history: History, origin: str, wanted: str | None) -> dict[str, li
         )
     count = sum(map(len, kept.values()))
     if len(kept) < 2 or count < FEWEST_REQUESTS:
+        found = f"; the only server is read as {min(kept)!r}" if len(kept) == 1 else ""
         raise InputError(
             f"{origin}: advice needs {FEWEST_REQUESTS} timed requests and 2 servers, "
-            f"not {count} and {len(kept)}"
+            f"not {count} and {len(kept)}{found}"
         )
     return kept
 

@@ -32,6 +32,7 @@ from lagwise.processes.foreground import Service
 from lagwise.processes.parent import Child
 
 WATCH_EVERY = 0.2
+LONGEST_READ, LONGEST_CHANGE = 3.0, 300.0  # seconds; a change may have tables to compute
 log = logging.getLogger("lagwise")
 Reader = Callable[[], DispatcherConfig]
 
@@ -144,9 +145,10 @@ class _Group:
         self, admin: Address, method: str, path: str, body: bytes
     ) -> tuple[int, str, bytes]:
         headers = {MEMBER_HEADER: self._key, **credentials(self._config.token)}
+        limit = aiohttp.ClientTimeout(LONGEST_READ if method == "GET" else LONGEST_CHANGE)
         try:
             async with self._session.request(
-                method, admin.url + path, data=body, headers=headers
+                method, admin.url + path, data=body, headers=headers, timeout=limit
             ) as got:
                 return got.status, got.headers.get("Content-Type", "text/plain"), await got.read()
         except (aiohttp.ClientError, OSError):

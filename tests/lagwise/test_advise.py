@@ -73,6 +73,31 @@ def test_one_balancer_on_equal_servers_is_told_to_stay(tmp_path, coarse):
     assert ("logged to the second" in text) == coarse
 
 
+def test_quick_refusals_do_not_make_a_server_fast(tmp_path):
+    write_log(tmp_path / "log", rates=(10, 10))
+    with (tmp_path / "log").open("a") as log:
+        log.writelines(f"{START + n / 10:.3f} 10.0.0.0:80 0.001 429\n" for n in range(3000))
+    case = read_case([tmp_path / "log"], Hints(), tmp_path)
+    assert [each["rate"] for each in case.document["servers"]] == [1, 1]
+    assert "3,000 failed" in case.assumptions[0]
+
+
+def test_a_model_that_misses_the_logged_mean_is_flagged(tmp_path):
+    write_log(tmp_path / "log", rates=(10,) * 4, dispatcher__count=16, workload__load=0.85)
+    assert "the recorded mean is" in str(lagwise_json("advise", tmp_path / "log")["warnings"])
+    advice = lagwise_json("advise", tmp_path / "log", "--set", "dispatcher.count=16")
+    assert "the recorded mean is" not in str(advice["warnings"])
+    assert "16 balancers" in str(advice["assumptions"])
+
+
+def test_one_share_of_the_traffic_is_not_taken_for_all(tmp_path):
+    settings = ["--set=dispatcher.count=2", "--set=feedback={source='response'}"]
+    lagwise_json(
+        "compare", "--policy=auto", "--jobs=40", "--sim-jobs=100", *settings, "--out", tmp_path
+    )
+    assert "only one of 2" in refusal("advise", tmp_path / "journal-auto.jsonl")
+
+
 def test_a_scenario_and_a_journal(tmp_path):
     advice = lagwise_json("advise", "replicas", "--jobs", 20_000)
     assert (advice["winner"], tomllib.loads(advice["config"])["dispatcher"]) == (

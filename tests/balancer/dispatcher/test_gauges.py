@@ -42,6 +42,8 @@ def test_a_page_that_makes_no_sense_is_refused(page):
         ({HEADER + b"-json": b'{"namedMetrics": {"bar": "3"}}'}, 3),
         ({HEADER: b"TEXT cpu_utilization=0.1, application_utilization=0.75"}, 30),
         ({HEADER: b"BIN " + BINARY}, 0),  # foo is 0.1 and bar 0.2
+        ({HEADER: b"TEXT application_utilization=0, cpu_utilization=0.5"}, 10),
+        ({HEADER: b"JSON {}"}, 0),
         ({}, None),
     ],
 )

@@ -120,6 +120,44 @@ def test_a_poll_is_combined_with_our_own_sends_and_responses_since():
     assert [*map(lengths, ["jsq-polled", "jsq-0", "jsq-ed", "own-count"])] == [7, 9, 9, 4]
 
 
+@pytest.mark.parametrize("policy", ["auto", "jsq-ed"])
+@pytest.mark.parametrize("finished", [0, 40])
+def test_a_lasting_imbalance_in_the_polls_counts_from_the_start(policy, finished):
+    prepared = study(policy, rates=(20, 20), feedback=POLLS)
+    router = prepared.router(prepared.policies[0])
+    for job in range(finished):
+        ticket = router.send(job % 2, job)
+        router.hear(answered(job % 2, 0, ticket, ticket, 1, 0.05), job + 0.05)
+
+    def lengths_after(readings, times):
+        for now in times:
+            for server, jobs in enumerate(readings):
+                router.hear(polled(server, jobs, 0, finished // 2), now)
+        return [each.queue_length(now + 4) for each in router.estimates]
+
+    assert lengths_after((50, 0), [50]) == pytest.approx([50, 0], abs=9)
+    assert lengths_after((0, 30), range(55, 500, 5)) == pytest.approx([0, 30], abs=1.5)
+
+
+@pytest.mark.parametrize(
+    ("rates", "settings"),
+    [
+        (MIXED, {"servers__discipline": "ps"}),
+        (EQUAL, {"workload__size": {"dist": "lognormal", "sigma": 1.5}}),
+    ],
+)
+def test_very_late_acks_do_not_mislead_auto_about_speeds(rates, settings):
+    case = (rates, 1, {"delay": 10}, 0.9, LONG_RUN // 4)
+    assert mean("auto", *case, **settings) < 1.1 * mean("own-count", *case, **settings)
+
+
+def test_slow_servers_that_alone_have_long_queues_are_still_found_slow():
+    run = running(MIXED, 16, {"delay": 10}, servers__discipline="ps", workload__load=0.7)
+    run.run(8000)
+    slowness = [each.speed.slowness for each in run.routers[0].estimates]
+    assert np.mean(slowness[2:]) / np.mean(slowness[:2]) == pytest.approx(4, rel=0.3)
+
+
 def test_peak_ewma_jumps_to_a_peak_and_decays_from_it():
     prepared = study("peak-ewma", rates=(1, 1), feedback=RESPONSES, policy__decay=10)
     router = prepared.router(prepared.policies[0])
