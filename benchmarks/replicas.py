@@ -9,6 +9,7 @@ import statistics
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
+from itertools import product
 from pathlib import Path
 
 from balancer.network import Address
@@ -87,7 +88,7 @@ def main() -> int:
     parser.add_argument("cases", nargs="*", default=[*CASES], help=", ".join(CASES))
     parser.add_argument("--jobs", type=int, default=10_000)
     parser.add_argument("--picture", type=Path, help="also draw the means, as PNG")
-    options, missed = parser.parse_args(), False
+    options, missed = parser.parse_args(), []
     panels: dict[str, Means] = {}
     for case in options.cases:
         rates, replicas, title = CASES[case]
@@ -104,26 +105,23 @@ def main() -> int:
                 f"{row.mean_overhead:.3f}, {row.errors} errors",
                 flush=True,
             )
-        best = min((runs[name] for name in peers), key=lambda each: each.row.mean_response or 0)
-        tail, base = (
-            min(runs[name].row.p99_response or 0 for name in peers),
-            best.row.mean_response or 1,
-        )
-        for name in OURS:
-            gap, p99 = (
-                difference(runs[name].tally, best.tally, "response"),
-                runs[name].row.p99_response or 0,
-            )
-            ratio = 1 + gap.mean / base
-            print(
-                f"  {name}: {ratio:.3f} ± {(gap.half_width or 0) / base:.3f} of {best.row.policy}; "
-                f"p99 {p99 / tail:.2f} of the best"
-            )
-            missed |= (case, OURS[name]) == ("mixed", "ack") and (ratio > TARGET or p99 > tail)
+        for ours, peer in product(OURS, peers):
+            mean, error, tail = ratios(runs[ours], runs[peer])
+            print(f"  {ours} over {peer}: mean {mean:.3f} ± {error:.3f}, p99 {tail:.2f}")
+            if (case, OURS[ours]) == ("mixed", "ack") and (mean > TARGET or tail > 1):
+                missed.append(peer)
     if options.picture:
         draw(panels, options.picture)
-    print(f"Target {TARGET} on the mixed pool, with acks: {'MISSED' if missed else 'met'}")
-    return int(missed)
+    verdict = f"MISSED against {'; '.join(missed)}" if missed else "met"
+    print(f"Target {TARGET} on the mixed pool, with acks: {verdict}")
+    return int(bool(missed))
+
+
+def ratios(ours: LiveRun, peer: LiveRun) -> tuple[float, float, float]:
+    """Of the means, with half its paired 95% interval, and of the p99s."""
+    gap, base = difference(ours.tally, peer.tally, "response"), peer.row.mean_response or 1
+    tail = (ours.row.p99_response or 0) / (peer.row.p99_response or 1)
+    return 1 + gap.mean / base, (gap.half_width or 0) / base, tail
 
 
 def p99_error(found: LiveRun) -> float:

@@ -8,17 +8,23 @@ from matplotlib.figure import Figure
 from lagwise.report.curves import BLUE, STYLE
 
 Means = dict[str, tuple[float, float]]  # each balancer's mean, and half its interval
+OFF_SCALE = 4  # times the shortest bar; an overloaded server would dwarf all the rest
 
 
 def draw(cases: dict[str, Means], path: Path) -> None:
     names = [*dict.fromkeys(name for means in cases.values() for name in means)]
-    longest = max(mean + error for means in cases.values() for mean, error in means.values())
+    ends = [mean + error for means in cases.values() for mean, error in means.values()]
+    longest = max(end for end in ends if end < OFF_SCALE * min(ends))
     with matplotlib.rc_context(STYLE | {"axes.grid": False}):
         figure = Figure(figsize=(2.2 + 2.5 * len(cases), 3.3), layout="constrained")
         panels = figure.subplots(1, len(cases), sharey=True, squeeze=False)[0]
         for panel, (title, means) in zip(panels, cases.items(), strict=True):
             for name, (mean, error) in means.items():
                 row, colour = names.index(name), BLUE if name.startswith("Lagwise") else "#bbbbbb"
+                if mean + error > longest:
+                    panel.barh(row, mean, color=colour)
+                    panel.text(longest / 40, row, f"{mean:.1f} ± {error:.1f}", va="center")
+                    continue
                 panel.barh(row, mean, xerr=error, color=colour, error_kw={"linewidth": 1})
                 panel.text(mean + error + longest / 40, row, f"{mean:.2f}", va="center")
             panel.set(title=title, xlim=(0, 1.2 * longest), ylim=(len(names) - 0.4, -0.6))
