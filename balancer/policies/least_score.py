@@ -33,37 +33,40 @@ class LeastScore(Policy):
         self.ranks = ranks
         self._candidates = [Candidate(server, rank) for server, rank in enumerate(ranks)]
         self._ranked = any(ranks)
+        self._servers: tuple[int, ...] = ()
+        self._offered: list[Candidate] = []  # the candidates of `_servers`
 
     def score(self, view: View, server: Candidate) -> float:
         raise NotImplementedError
 
     def choose(self, view: View) -> i64:
+        if view.servers is not self._servers:
+            self._servers = view.servers
+            self._offered = [self._candidates[server] for server in view.servers]
         # Plain passes with few branches: which server is best is just what a CPU cannot predict.
-        servers, candidates = view.servers, self._candidates
-        best = math.inf
-        for server in servers:
-            candidate = candidates[i64(server)]
+        offered, best = self._offered, math.inf
+        for candidate in offered:
             candidate.score = self.score(view, candidate)
             best = min(best, candidate.score)
         best *= 1.0 + TIE if best > 0.0 else 1.0 - TIE
         if self._ranked:
-            self._keep_lowest_rank(servers, best)
+            self._keep_lowest_rank(best)
         ties: i64 = 0
-        for server in servers:
-            ties += i64(candidates[i64(server)].score <= best)
+        for candidate in offered:
+            ties += i64(candidate.score <= best)
         # One draw for every job, tie or not, keeps two runs on the same seed in step.
         wanted = i64(view.random() * float(ties))
         place: i64 = 0
-        for server in servers:
-            wanted -= i64(candidates[i64(server)].score <= best)
+        for candidate in offered:
+            wanted -= i64(candidate.score <= best)
             place += i64(wanted >= 0)
-        return servers[place]
+        return offered[place].number
 
-    def _keep_lowest_rank(self, servers: tuple[int, ...], best: float) -> None:
+    def _keep_lowest_rank(self, best: float) -> None:
         lowest: i64 = len(self._candidates)
-        for server in servers:
-            if self._candidates[server].score <= best:
-                lowest = min(lowest, self._candidates[server].rank)
-        for server in servers:
-            if self._candidates[server].rank != lowest:
-                self._candidates[server].score = math.inf
+        for candidate in self._offered:
+            if candidate.score <= best:
+                lowest = min(lowest, candidate.rank)
+        for candidate in self._offered:
+            if candidate.rank != lowest:
+                candidate.score = math.inf

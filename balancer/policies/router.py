@@ -1,5 +1,7 @@
 """A policy together with its knowledge: the one object that simulator, proxy and replay drive."""
 
+from typing import final
+
 from mypy_extensions import i64
 
 from balancer.knowledge.estimates import Estimate
@@ -10,6 +12,7 @@ from balancer.model.streams import Series
 from balancer.policies.policy import Policy
 
 
+@final
 class Router:
     def __init__(self, policy: Policy, view: View, estimate: str | None, sees_size: bool) -> None:
         self.policy = policy

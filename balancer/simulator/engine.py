@@ -34,6 +34,7 @@ class Probing:
         self.late: list[int] = []
 
 
+@final
 class Simulation:
     """One policy on one job stream, with a router for each dispatcher.
 
@@ -155,12 +156,13 @@ class Simulation:
 
     def _complete_until(self, until: float) -> None:
         while self.completions.next_due <= until:
-            server = self.servers[self.completions.entries[0].item]
+            number: i64 = self.completions.entries[0].item
+            server = self.servers[number]
             station = server.station
             now = station.due
             job = station.finish()
             self.completions.move(server.completion, station.due)
-            self.tally.record(job, server.number, now - job.arrival)
+            self.tally.record(job, number, now - job.arrival)
             self.feedback.completed(server, job, now)
 
     def _sample_estimates(self, job: Job) -> None:

@@ -111,8 +111,9 @@ class Feedback:
     def poll(self, servers: list[Server], next_job: float) -> None:
         """Makes the poll that is due first."""
         first, now = self.polls.entries[0], self.polls.next_due
+        dispatcher: i64 = first.item
         for server in servers:
-            link = server.links[first.item]
+            link = server.links[dispatcher]
             report = polled(
                 server.number, server.station.count, link.own.count, link.estimate.tickets
             )

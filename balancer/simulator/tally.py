@@ -32,6 +32,7 @@ class Part:
         self.total += number
 
 
+@final
 class Batch:
     """Sums over jobs that arrived one after another."""
 
@@ -48,6 +49,7 @@ class Batch:
         self.estimate_errors = Part()
 
 
+@final
 class ServerTally:
     def __init__(self, facts: ServerFacts) -> None:
         self.rate: float = facts.slot_rate
@@ -65,6 +67,7 @@ class Bucket:
         self.jobs: i64 = 0
 
 
+@final
 class Histogram:
     def __init__(self) -> None:
         self.buckets = [Bucket() for _ in range(BUCKETS)]
@@ -87,6 +90,7 @@ class Histogram:
         return min(max(time, self.least), self.most)
 
 
+@final
 class Tally:
     """Counts the `jobs` jobs that follow the first `warmup`, in whatever order they complete."""
 
