@@ -56,11 +56,11 @@ class Readings:
         self.mean += surprise / self.count
         self.variance += (surprise * (jobs - self.mean) - self.variance) / self.count
 
-    def usual(self, share: float) -> float:
-        """Its share of the pool's jobs, except as far as its own mean stands out from the noise."""
+    def excess(self, share: float) -> float:
+        """Its mean less its share of the pool's jobs, as far as that stands out from the noise."""
         excess, noise = self.mean - share, self.variance + self.mean + 1.0
         doubt = 4.0 * noise / (self.count + 1e-9)  # two standard errors, squared
-        return self.mean - doubt / excess if excess * excess > doubt else share
+        return excess - doubt / excess if excess * excess > doubt else 0.0
 
 
 class CrowdAware(DatedEstimate):
@@ -84,6 +84,7 @@ class CrowdAware(DatedEstimate):
         self.delays_heard = 0.0
         self.readings = Readings()
         self.weight = service_rate  # in proportion to which others' jobs are expected
+        self.felt = 0.0  # the part of the readings' excess that already counts in another way
 
     def hear(self, report: Report, now: float) -> bool:
         if self.measures and not report.snapshot:
@@ -130,6 +131,10 @@ class CrowdAware(DatedEstimate):
             jobs += NOISE * min(unseen, math.pow(unseen, NOISE_POWER)) * chance.uniform()
         return jobs
 
+    def share(self) -> float:
+        """Of the others' jobs that polls find in the pool."""
+        return self.weight * self.crowd.strangers / self.crowd.capacity
+
     def _by_reports(self, now: float) -> float:
         times, crowd = self.send_times, self.crowd.size
         start = max(self.reported_at, now - self.delay)
@@ -161,7 +166,8 @@ class CrowdAware(DatedEstimate):
 
     def _by_poll(self, now: float) -> float:
         """Others' jobs. As a poll ages, it gives way to the usual number."""
-        usual = self.readings.usual(self.weight * self.crowd.strangers / self.crowd.capacity)
+        share = self.share()
+        usual = max(0.0, share + self.readings.excess(share) - self.felt)
         if self.readings.count == 0.0:
             return usual
         trust = math.exp(-(now - self.polled_at) * self.service_rate / (self.slots * TRUST_FOR))

@@ -10,6 +10,7 @@ from balancer.knowledge.speeds import Speed, Speeds
 
 LARGEST_CROWD: Final = 64.0
 THROUGHPUT_MEMORY: Final = 2048.0  # reports
+MOST_FELT: Final = 8.0  # standard deviations of the readings
 
 
 @final
@@ -87,8 +88,17 @@ class Learned(CrowdAware):
             self.census.count(1.0, 1.0 if report.job > 0 else 0.0)
             gap = now - report.age - self.completed_at
             self.completed_at = max(self.completed_at, now - report.age)
+        if self.crowd.capacity > 0.0:
+            self._feel_others()
         if min(report.sojourn, gap) > 0.0:
             self.speeds.learn(self.speed, report.position, report.sojourn, gap)
+
+    def _feel_others(self) -> None:
+        """Others' jobs slowed ours, and so count as slowness. Counted twice, they would drive each
+        dispatcher onto servers of its own. Only an excess far beyond a queue's swings is kept.
+        """
+        most = MOST_FELT * math.sqrt(self.readings.variance)
+        self.felt = min(max(self.readings.excess(self.share()), -most), most)
 
     def _update(self) -> None:
         """Other servers' reports change these too. Until a time is known, nothing drains."""

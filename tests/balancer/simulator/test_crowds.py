@@ -139,6 +139,22 @@ def test_a_lasting_imbalance_in_the_polls_counts_from_the_start(policy, finished
     assert lengths_after((0, 30), range(55, 500, 5)) == pytest.approx([0, 30], abs=1.5)
 
 
+def test_a_steady_gauge_counts_however_quickly_our_own_jobs_end():
+    prepared = study("auto", rates=(20, 20), feedback=POLLS)
+    router = prepared.router(prepared.policies[0])
+    for now in range(100):
+        for server, jobs in enumerate((30, 0)):
+            router.hear(polled(server, jobs, 0, now), now)
+            ticket = router.send(server, now)
+            router.hear(answered(server, 0, ticket, ticket, 1, 0.05), now + 0.05)
+    assert [each.queue_length(104) for each in router.estimates] == pytest.approx([30, 0], abs=1.5)
+
+
+def test_polls_do_not_drive_two_dispatchers_onto_servers_of_their_own():
+    with_polls, without = (mean("auto", MIXED, 2, each, 0.9) for each in (POLLS, RESPONSES))
+    assert with_polls < 1.05 * without
+
+
 @pytest.mark.parametrize(
     ("rates", "settings"),
     [
