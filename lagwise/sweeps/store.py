@@ -3,6 +3,7 @@
 import fcntl
 import json
 import os
+import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -36,7 +37,7 @@ class Store:
             raise
 
     def add(self, key: str, result: Any) -> None:
-        self._append({"key": key, "result": result})
+        self._append({"key": key, "result": result, "crc32": _checksum(key, result)})
         self.results[key] = result
 
     def close(self) -> None:
@@ -71,8 +72,10 @@ class Store:
                     raise InputError(f"{self.path}: needs a newer Lagwise; {AFRESH}")
                 if "facts" in entry:
                     facts |= entry["facts"]
+                elif entry["crc32"] == _checksum(entry["key"], entry["result"]):
+                    self.results[entry["key"]] = entry["result"]
                 else:
-                    self.results[entry["key"]] = dict(entry["result"])
+                    raise ValueError("changed since it was written")
             except InputError:
                 raise
             except (ValueError, KeyError, TypeError, RecursionError):
@@ -87,3 +90,7 @@ class Store:
             os.fsync(self._file.fileno())
         except OSError as error:
             raise RunError(f"{self.path}: cannot be written ({error.strerror})") from None
+
+
+def _checksum(key: str, result: Any) -> int:
+    return zlib.crc32(json.dumps([key, result]).encode())

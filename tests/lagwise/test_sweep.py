@@ -214,6 +214,15 @@ def test_a_file_that_is_not_ours_is_left_alone(tmp_path, content, complaint):
     assert (tmp_path / "points.jsonl").read_text() == content
 
 
+def test_a_point_that_was_changed_on_disk_is_refused(tmp_path):
+    store = Store(tmp_path, {}, force=False)
+    store.add("point", {"rows": [{"mean_response": 2.5}]})
+    store.close()
+    store.path.write_text(store.path.read_text().replace("2.5", "3.5"))
+    with pytest.raises(InputError, match="line 2 is damaged"):
+        Store(tmp_path, {}, force=False)
+
+
 def test_every_policy_has_a_marker_of_its_own():
     assert LOOKS.keys() == BUILT_IN.keys()
     assert len({look[1:] for look in LOOKS.values()}) == len(LOOKS)
