@@ -18,7 +18,6 @@ EXACT_SENDS: Final = 16  # older ones in the window count as sent together, whic
 MEMORY: Final = 512.0  # reports
 DELAY_MEMORY: Final = 32.0
 POLL_MEMORY: Final = 16.0  # polls of one server
-TRUST_FOR: Final = 0.5  # service times, over which a poll fades
 # These hedge the fluid. They were tuned in simulation; `benchmarks.auto_grid` checks them.
 LINGERING: Final = 0.18
 LINGERING_PER_SILENCE: Final = 0.1  # for each service time in which nothing ended
@@ -165,10 +164,13 @@ class CrowdAware(DatedEstimate):
         return (jobs - queued) * math.exp((queued - potential) / self.slots)
 
     def _by_poll(self, now: float) -> float:
-        """Others' jobs. As a poll ages, it gives way to the usual number."""
+        """Others' jobs. As a poll ages, it gives way to the usual number. It counts for less in a
+        larger crowd, since everyone who saw it has acted on it too.
+        """
         share = self.share()
         usual = max(0.0, share + self.readings.excess(share) - self.felt)
         if self.readings.count == 0.0:
             return usual
-        trust = math.exp(-(now - self.polled_at) * self.service_rate / (self.slots * TRUST_FOR))
+        age = (now - self.polled_at) * self.service_rate / self.slots
+        trust = math.exp(-age) / math.sqrt(self.crowd.size)
         return usual + trust * (float(self.strangers) - usual)
