@@ -57,7 +57,7 @@ def test_the_readme_lists_the_page_and_its_links_lead_somewhere(page):
         text = (page.parent / (name or page.name)).read_text(errors="replace")
         headings = re.findall(r"^#+ (.*)", text, re.M)
         assert not anchor or anchor in [
-            title.lower().strip("`").replace(" ", "-") for title in headings
+            title.lower().replace("`", "").replace(" ", "-") for title in headings
         ]
 
 
