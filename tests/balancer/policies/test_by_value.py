@@ -43,7 +43,8 @@ def test_the_worked_example_switches_where_the_paper_says(policy, switch):
     ("policy", "expected"), [("jsq", 2.953), ("c-mu", 4.40), ("lava", 2.888), ("fpi-value", 2.920)]
 )
 def test_uniform_values(policy, expected):
-    row = simulated(policy, workload__value="table1-a")
+    length = 3 if policy == "c-mu" else 1  # it is near instability, and so noisy
+    row = simulated(policy, jobs=length * studies.LONG_RUN, workload__value="table1-a")
     assert agrees(row, expected, "mean_weighted_response", known_to=0.01)
 
 
