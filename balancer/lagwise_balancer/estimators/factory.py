@@ -10,6 +10,8 @@ from lagwise_balancer.estimators.delay import DelayMeter, DelayProfile
 from lagwise_balancer.estimators.estimates import DelayAware, Estimate, LastPolled, TimeAware
 from lagwise_balancer.estimators.ledger import Ledger
 from lagwise_balancer.estimators.partial import LastPosition, OwnCount
+from lagwise_balancer.estimators.prefill import PrefillRate
+from lagwise_balancer.estimators.prompts import PromptEstimate
 from lagwise_balancer.estimators.slots import SlotsBelief
 from lagwise_balancer.model.system import System
 
@@ -24,6 +26,8 @@ ESTIMATES = {
     "polled": "polls",
     "learned": "any feedback",
 }
+# The policies for language models have these. The first learns from peers, polls and usage.
+PROMPT_ESTIMATES = ("prompts", "own-prompts")
 
 
 def make_estimates(kind: str | None, system: System) -> list[Estimate]:
@@ -35,6 +39,9 @@ def make_estimates(kind: str | None, system: System) -> list[Estimate]:
             traffic = PoolTraffic(len(servers), system.feedback.sees_all_jobs, system.has_peers)
             return [Combined(server, *shared, traffic) for server in servers]
         return [Learned(server, *shared) for server in servers]
+    if kind in PROMPT_ESTIMATES:
+        rate = PrefillRate()
+        return [PromptEstimate(len(servers), rate, kind == "prompts") for _ in servers]
     if kind == "last-position":
         return [LastPosition(window=0) for _ in servers]
     if kind in ("time-aware", "delay-aware"):

@@ -3,6 +3,7 @@
 from mypy_extensions import i64, mypyc_attr
 
 from lagwise_balancer.model.keys import NO_KEY, KeySource, hash_of
+from lagwise_balancer.model.prompts import Prompt
 
 
 @mypyc_attr(acyclic=True)
@@ -28,6 +29,10 @@ class RequestFacts:
     def key_hash(self, source: KeySource) -> i64:
         key = self.part(source.kind, source.name)
         return hash_of(key) if key else NO_KEY
+
+    def prompt(self) -> Prompt | None:
+        """If it is a request to a language model, and could be read."""
+        return None
 
     def is_secure(self) -> bool:
         """Whether it came over TLS."""

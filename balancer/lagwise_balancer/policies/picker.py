@@ -1,13 +1,15 @@
 """A policy together with its estimates: the one object that simulator, proxy and replay drive."""
 
-from typing import final
+from typing import Final, final
 
 from mypy_extensions import i64
 
 from lagwise_balancer.estimators.estimates import Estimate
 from lagwise_balancer.estimators.ledger import Ledger
+from lagwise_balancer.estimators.prompts import PromptEstimate
 from lagwise_balancer.model.job import RequestFacts
 from lagwise_balancer.model.keys import NO_KEY
+from lagwise_balancer.model.prompts import PromptReport
 from lagwise_balancer.model.report import Report
 from lagwise_balancer.model.rng import Rng
 from lagwise_balancer.model.streams import Series
@@ -15,6 +17,8 @@ from lagwise_balancer.model.system import System
 from lagwise_balancer.policies.hooks import Hooks
 from lagwise_balancer.policies.policy import Policy
 from lagwise_balancer.policies.view import Decision, View
+
+COMBINING_ESTIMATES: Final = ("learned", "prompts")
 
 
 @final
@@ -34,8 +38,10 @@ class Picker:
         self.estimates = estimates
         self.ledgers = ledgers
         self.sees_size = sees_size
+        self.prompt_estimates = [each for each in estimates if isinstance(each, PromptEstimate)]
+        self.reads_prompts = len(self.prompt_estimates) > 0
         self.reads_gauges: bool = system.feedback.reads_gauges
-        self.combines: bool = estimate == "learned" and system.combines_feedback
+        self.combines: bool = estimate in COMBINING_ESTIMATES and system.combines_feedback
         self.hears_peers: bool = self.combines and system.has_peers
         self.size_errors: Series | None = None  # factors on the sizes that the policy is told
         self.hooks: Hooks | None = None  # if a user's class listens
@@ -52,6 +58,8 @@ class Picker:
         if self.sees_size:
             errors = self.size_errors
             decision.job_size = request.size if errors is None else request.size * errors.next(0)
+        elif self.reads_prompts:
+            decision.prompt = request.prompt()
 
     def choose(self, now: float, request: RequestFacts, queried: list[int] | None = None) -> i64:
         self.note(now, request)
@@ -87,6 +95,8 @@ class Picker:
         if self.ledgers:
             size = self.decision.job_size if self.sees_size else 0.0
             self.ledgers[server].on_send(estimate.tickets, now, size, self.decision.job_value)
+        elif self.reads_prompts:
+            self.prompt_estimates[server].on_prompt(self.decision.prompt, now)
         if self.hooks is not None:
             decision = self.decision
             self.hooks.on_send(server, estimate.tickets, now, decision.job_value, decision.job_size)
@@ -103,6 +113,15 @@ class Picker:
     def on_response(self, report: Report, now: float) -> None:
         """For a server whose link is up. Only an estimate that `combines` takes notice."""
         self.estimates[report.server].on_response(report, now)
+
+    def on_prompt_report(self, report: PromptReport, now: float) -> None:
+        """Each `send` must be followed by one report that its request has ended or failed."""
+        if self.reads_prompts:
+            self.prompt_estimates[report.server].on_prompt_report(report, now)
+
+    def queued_tokens(self, server: i64, now: float) -> i64:
+        """Those of our own prompts that wait for their prefill there."""
+        return self.prompt_estimates[server].prefills.own_queued(now)
 
     def on_peers(self, server: i64, jobs: i64, age: float, now: float) -> None:
         self.estimates[server].on_peers(jobs, age, now)

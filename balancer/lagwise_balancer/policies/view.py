@@ -1,12 +1,14 @@
 """All that a policy can see. Built-in policies and users' own get the same view."""
 
 import math
-from typing import final
+from typing import cast, final
 
 from mypy_extensions import i64
 
 from lagwise_balancer.estimators.estimates import Estimate
 from lagwise_balancer.estimators.ledger import Ledger
+from lagwise_balancer.estimators.prompts import PromptEstimate
+from lagwise_balancer.model.prompts import Prompt
 from lagwise_balancer.model.rng import Rng
 from lagwise_balancer.model.system import ServerFacts
 
@@ -20,6 +22,7 @@ class Decision:
         self.now = 0.0
         self.job_value = 1.0
         self.job_size = -1.0  # stays negative for a size-blind policy
+        self.prompt: Prompt | None = None  # stays None for a policy that reads none
         self.sees_age = False
         self.priced: list[ServerFacts] = []  # stays empty for a policy that sees no fees
 
@@ -114,6 +117,13 @@ class View:
     def random(self) -> float:
         """A number in [0, 1) from the run's seed."""
         return self._rng.uniform()
+
+    def _prompt(self) -> Prompt | None:
+        """This and the next are for the built-in policies that read prompts."""
+        return self._decision.prompt
+
+    def _prompt_estimate(self, server: i64) -> PromptEstimate:
+        return cast(PromptEstimate, self._estimates[server])
 
     def _ledger(self, server: i64) -> Ledger:
         if not self._ledgers:

@@ -1,0 +1,86 @@
+"""Policies for servers of large language models (LLMs), which batch requests and cache prefixes."""
+
+from typing import Final
+
+from mypy_extensions import i64
+
+from lagwise_balancer.model.system import System
+from lagwise_balancer.policies.declaration import Declaration
+from lagwise_balancer.policies.least_score import Candidate, LeastScore
+from lagwise_balancer.policies.view import View
+
+MIN_CACHED_SHARE: Final = 0.3
+GUARD_FACTOR: Final = 1.5
+GUARD_MARGIN: Final = 4.0
+
+
+class Product(LeastScore):
+    """The least (queued + uncached tokens) × (requests + 1). Must know: prompts, first tokens."""
+
+    def __init__(self, system: System) -> None:
+        super().__init__([0] * len(system.rates))
+
+    def score(self, view: View, server: Candidate) -> float:
+        estimate, prompt = view._prompt_estimate(server.number), view._prompt()
+        requests = estimate.queue_length(view.now)
+        if prompt is None:
+            return requests
+        tokens = estimate.prefills.tokens_ahead(view.now)
+        return (tokens + float(estimate.picture.uncached_tokens(prompt))) * (requests + 1.0)
+
+
+class Affinity(LeastScore):
+    """The longest cached prefix, unless it is short or its server is far above the mean load.
+
+    Otherwise the fewest requests. Must know: prompts, and which of its own jobs have ended.
+    """
+
+    def __init__(self, system: System) -> None:
+        super().__init__([0] * len(system.rates))
+
+    def choose(self, view: View) -> i64:
+        least_busy, prompt = super().choose(view), view._prompt()
+        if prompt is None:
+            return least_busy
+        uncached, requests, best = min(
+            [
+                (
+                    int(view._prompt_estimate(server).picture.uncached_tokens(prompt)),
+                    view.queue_length(server),
+                    server,
+                )
+                for server in view.servers
+            ]
+        )
+        mean = sum([view.queue_length(server) for server in view.servers]) / len(view.servers)
+        worthwhile = uncached < (1.0 - MIN_CACHED_SHARE) * float(prompt.tokens)
+        has_room = requests <= max(GUARD_FACTOR * mean, mean + GUARD_MARGIN)
+        return best if worthwhile and has_room else least_busy
+
+    def score(self, view: View, server: Candidate) -> float:
+        return view.queue_length(server.number)
+
+
+POLICIES = [
+    Declaration(
+        name="llm",
+        rule="least prefill to wait for and to cause, with peers",
+        must_know="prompts",
+        build=Product,
+        estimate="prompts",
+    ),
+    Declaration(
+        name="llm-affinity",
+        rule="the longest cached prefix, unless its server is busy",
+        must_know="prompts",
+        build=Affinity,
+        estimate="own-prompts",
+    ),
+    Declaration(
+        name="llm-product",
+        rule="least (queued + uncached tokens) × (requests + 1)",
+        must_know="prompts",
+        build=Product,
+        estimate="own-prompts",
+    ),
+]
