@@ -25,8 +25,10 @@ ESTIMATES = {
     "last-position": "the positions of its own jobs",
     "polled": "polls",
     "learned": "any feedback",
+    "prompts": "prompts",
+    "own-prompts": "its own prompts",
 }
-# The policies for language models have these. The first learns from peers, polls and usage.
+# For language models. Only the first learns from peers, polls and usage.
 PROMPT_ESTIMATES = ("prompts", "own-prompts")
 
 

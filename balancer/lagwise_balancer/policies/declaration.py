@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from lagwise_balancer.common.errors import InputError, suggest
-from lagwise_balancer.estimators.factory import PROMPT_ESTIMATES
 from lagwise_balancer.policies.policy import Policy
 
 Parameters = Mapping[str, Any]
@@ -53,10 +52,6 @@ class Declaration:
     @property
     def sees_size(self) -> bool:
         return self.needs == "size"
-
-    @property
-    def reads_prompts(self) -> bool:
-        return self.estimate in PROMPT_ESTIMATES
 
     def takes(self, key: str) -> bool:
         return self.parameters is None or key in self.parameters

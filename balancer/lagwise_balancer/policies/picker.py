@@ -58,7 +58,7 @@ class Picker:
         if self.sees_size:
             errors = self.size_errors
             decision.job_size = request.size if errors is None else request.size * errors.next(0)
-        elif self.reads_prompts:
+        if self.reads_prompts:
             decision.prompt = request.prompt()
 
     def choose(self, now: float, request: RequestFacts, queried: list[int] | None = None) -> i64:
@@ -95,7 +95,7 @@ class Picker:
         if self.ledgers:
             size = self.decision.job_size if self.sees_size else 0.0
             self.ledgers[server].on_send(estimate.tickets, now, size, self.decision.job_value)
-        elif self.reads_prompts:
+        if self.reads_prompts:
             self.prompt_estimates[server].on_prompt(self.decision.prompt, now)
         if self.hooks is not None:
             decision = self.decision

@@ -3,7 +3,7 @@
 from importlib import import_module, resources
 
 from lagwise_balancer.common.errors import InputError, suggest
-from lagwise_balancer.estimators.factory import make_estimates, make_ledgers
+from lagwise_balancer.estimators.factory import PROMPT_ESTIMATES, make_estimates, make_ledgers
 from lagwise_balancer.model.distributions import Lognormal
 from lagwise_balancer.model.rng import Rng
 from lagwise_balancer.model.streams import Drawn
@@ -60,6 +60,10 @@ def estimate_of(choice: PolicyChoice) -> str | None:
     if "estimate" in choice.parameters:
         return custom.estimate_name(choice.parameters["estimate"])
     return look_up(choice.name).estimate
+
+
+def reads_prompts(choice: PolicyChoice) -> bool:
+    return estimate_of(choice) in PROMPT_ESTIMATES
 
 
 def own_classes(choice: PolicyChoice) -> list[str]:

@@ -1,7 +1,7 @@
 """All that a policy can see. Built-in policies and users' own get the same view."""
 
 import math
-from typing import cast, final
+from typing import final
 
 from mypy_extensions import i64
 
@@ -114,16 +114,31 @@ class View:
         facts = self._decision.priced[server]
         return facts.fee + (facts.fee_per_size * self.job_size if facts.fee_per_size else 0.0)
 
+    @property
+    def prompt_tokens(self) -> float:
+        """The length of the job's prompt. 0 if it has none that could be read."""
+        self._prompt_estimate(0)
+        prompt = self._decision.prompt
+        return 0.0 if prompt is None else float(prompt.tokens)
+
+    def uncached_tokens(self, server: i64) -> float:
+        """Those of the job's prompt that the server is believed to have to compute."""
+        picture, prompt = self._prompt_estimate(server).picture, self._decision.prompt
+        return 0.0 if prompt is None else float(picture.uncached_tokens(prompt))
+
+    def queued_tokens(self, server: i64) -> float:
+        """The tokens of earlier prompts that the server has yet to compute."""
+        return self._prompt_estimate(server).prefills.tokens_ahead(self._decision.now)
+
     def random(self) -> float:
         """A number in [0, 1) from the run's seed."""
         return self._rng.uniform()
 
-    def _prompt(self) -> Prompt | None:
-        """This and the next are for the built-in policies that read prompts."""
-        return self._decision.prompt
-
     def _prompt_estimate(self, server: i64) -> PromptEstimate:
-        return cast(PromptEstimate, self._estimates[server])
+        estimate = self._estimates[server]
+        if not isinstance(estimate, PromptEstimate):
+            raise PermissionError('prompts are not read unless the estimate is "prompts"')
+        return estimate
 
     def _ledger(self, server: i64) -> Ledger:
         if not self._ledgers:

@@ -21,12 +21,11 @@ class Product(LeastScore):
         super().__init__([0] * len(system.rates))
 
     def score(self, view: View, server: Candidate) -> float:
-        estimate, prompt = view._prompt_estimate(server.number), view._prompt()
-        requests = estimate.queue_length(view.now)
-        if prompt is None:
+        requests = view.queue_length(server.number)
+        if view.prompt_tokens == 0.0:
             return requests
-        tokens = estimate.prefills.tokens_ahead(view.now)
-        return (tokens + float(estimate.picture.uncached_tokens(prompt))) * (requests + 1.0)
+        tokens = view.queued_tokens(server.number) + view.uncached_tokens(server.number)
+        return tokens * (requests + 1.0)
 
 
 class Affinity(LeastScore):
@@ -39,21 +38,12 @@ class Affinity(LeastScore):
         super().__init__([0] * len(system.rates))
 
     def choose(self, view: View) -> i64:
-        least_busy, prompt = super().choose(view), view._prompt()
-        if prompt is None:
-            return least_busy
+        least_busy, servers = super().choose(view), view.servers
         uncached, requests, best = min(
-            [
-                (
-                    int(view._prompt_estimate(server).picture.uncached_tokens(prompt)),
-                    view.queue_length(server),
-                    server,
-                )
-                for server in view.servers
-            ]
+            [(view.uncached_tokens(each), view.queue_length(each), each) for each in servers]
         )
-        mean = sum([view.queue_length(server) for server in view.servers]) / len(view.servers)
-        worthwhile = uncached < (1.0 - MIN_CACHED_SHARE) * float(prompt.tokens)
+        mean = sum([view.queue_length(each) for each in servers]) / len(servers)
+        worthwhile = uncached < (1.0 - MIN_CACHED_SHARE) * view.prompt_tokens
         has_room = requests <= max(GUARD_FACTOR * mean, mean + GUARD_MARGIN)
         return best if worthwhile and has_room else least_busy
 
