@@ -7,9 +7,11 @@ from pathlib import Path
 from lagwise_balancer.common.errors import InputError
 from lagwise_balancer.common.paths import user_path
 from lagwise_balancer.common.textfile import copy_of_standard_input
+from lagwise_balancer.model.chats import Chats
 from lagwise_balancer.model.distributions import Discrete, Uniform, zipf
 from lagwise_balancer.model.job import Job
 from lagwise_balancer.model.keys import DEFAULT_KEY_SOURCE, KeySource
+from lagwise_balancer.model.llm_streams import LlmStream, RecordedPrompts
 from lagwise_balancer.model.recording import Recording
 from lagwise_balancer.model.rng import Rng
 from lagwise_balancer.model.streams import Classes, Drawn, JobStream, Recorded, Series
@@ -18,6 +20,7 @@ from lagwise_balancer.policies.builtin.bounded_hash import DEFAULT_KEY, HASH, so
 from lagwise_balancer.scenario.arrivals import arrival_times
 from lagwise_balancer.scenario.schema import Scenario
 from lagwise_balancer.scenario.system import build_system, under_first_jobs
+from lagwise_loadgen.traces.from_prompts import DEFAULT_BLOCK_TOKENS
 from lagwise_loadgen.traces.reader import read_trace
 from lagwise_loadgen.traces.summary import TraceSummary, summarise
 
@@ -38,7 +41,9 @@ class Workload:
         if (table := scenario.workload.trace) is not None:
             drawn = scenario.workload.model_fields_set & {"size", "value"}
             name = "standard input" if table.path == STANDARD_INPUT else None
-            trace = read_trace(trace_path(folder, table.path), table, drawn, name)
+            trace = read_trace(
+                trace_path(folder, table.path), table, drawn, name, scenario.has_batching
+            )
             if trace.recording.sizes is not None and not any(trace.recording.sizes):
                 fix = "draw them instead" if table.size_from_duration else "name another column"
                 raise InputError(f"{trace.reading.source}: every size is 0; {fix}")
@@ -69,7 +74,19 @@ class Workload:
             stream.dispatchers = Drawn(Uniform(0.0, float(count)), Rng(seed, "dispatchers"))
         if self._keys is not None:
             stream.keys = Drawn(self._keys, Rng(seed, "keys"))
+        if recording is not None and recording.prompts:
+            return LlmStream(stream, RecordedPrompts(recording.prompts))
+        if (chats := self._scenario.workload.chats) is not None:
+            rate = self.system.arrival_rate
+            return LlmStream(stream, Chats(chats.build(), rate, Rng(seed, "chats")))
         return stream
+
+    @property
+    def block_tokens(self) -> int:
+        """The length of a block in the prompts that batching servers get."""
+        chats, trace = self._scenario.workload.chats, self._scenario.workload.trace
+        given = chats.block_tokens if chats else trace.block_tokens if trace else None
+        return given or DEFAULT_BLOCK_TOKENS
 
     def background_urls(self, given: list[str]) -> list[str]:
         """Where background jobs go, for each server. `given` replaces the scenario's urls."""

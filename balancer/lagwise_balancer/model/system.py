@@ -9,6 +9,7 @@ from lagwise_balancer.model.feedback_sources import FEEDBACK_SOURCES, FeedbackSo
 MAX_CLASSES = 64
 MAX_PLANNED_LOAD = 0.9999
 SATURATED = 1.0 - 1e-12  # a load of 1, allowing for rounding
+BATCHING = "batching"  # the discipline of a server for a language model
 
 
 Fact = TypeVar("Fact")
@@ -42,6 +43,16 @@ class ServerFacts:
     @property
     def slot_rate(self) -> float:
         return self.rate / self.slots
+
+
+@dataclass(frozen=True)
+class BatchingFacts:
+    """The settings of a `BatchingStation`, besides its rate."""
+
+    chunk_tokens: int = 2048
+    step_time: float = 0.006
+    step_time_per_job: float = 0.00035
+    cache_tokens: int = 524_288
 
 
 @dataclass(frozen=True)
@@ -166,6 +177,11 @@ class System:
     def has_instant_feedback(self) -> bool:
         servers = range(len(self.server_delays) or 1)
         return all(map(self.delays_of, servers)) and not (self.longest_delay or self.ack_loss)
+
+    @property
+    def has_batching(self) -> bool:
+        """Whether the servers are for a language model. Sizes are then the lengths of prompts."""
+        return BATCHING in self.disciplines
 
     @property
     def has_slots(self) -> bool:

@@ -106,6 +106,8 @@ def _make_room(pool: Any, path: list[str]) -> None:
     if path[0] == "workload" and path[1] in TRAFFIC_KEYS and isinstance(workload, dict):
         for other in set(TRAFFIC_KEYS) - {path[1]}:
             workload.pop(other, None)
+        if path[1] == "trace":
+            workload.pop("chats", None)
     if path[0] == "policy" and isinstance(pool.get("policy"), str | list):
         pool["policy"] = {"name": pool["policy"]}
 

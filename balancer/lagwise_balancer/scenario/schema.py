@@ -15,7 +15,7 @@ from lagwise_balancer.common.errors import suggest
 from lagwise_balancer.common.network import Address
 from lagwise_balancer.model.distributions import Distribution
 from lagwise_balancer.model.feedback_sources import ACK, FEEDBACK_SOURCES, RESPONSE, FeedbackSource
-from lagwise_balancer.model.system import MAX_CLASSES
+from lagwise_balancer.model.system import BATCHING, MAX_CLASSES
 from lagwise_balancer.protocol.peers import MAX_PEERS
 from lagwise_balancer.protocol.prometheus import parse_selector
 from lagwise_balancer.scenario.affinity import KeysTable
@@ -41,6 +41,7 @@ from lagwise_balancer.scenario.fields import (
     explain,
     seconds,
 )
+from lagwise_balancer.scenario.llm import ChatsTable, Tokens
 from lagwise_balancer.scenario.policy import PolicyTable
 from lagwise_balancer.scenario.queue import ClassTable, QueueTable, Wait
 from lagwise_balancer.scenario.routes import DEFAULT_POOL, RouteTable, check_routes
@@ -147,6 +148,7 @@ class TraceTable(StrictTable):
     keep_failed: bool | None = None
     size_from_duration: Annotated[bool | None, AfterValidator(lambda given: given or None)] = None
     spread: bool | None = None
+    block_tokens: Tokens | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -165,6 +167,7 @@ class WorkloadTable(StrictTable):
     size: Size = ExponentialTable(dist="exponential")
     value: Value = ConstantTable(dist="constant")
     keys: KeysTable | None = None
+    chats: ChatsTable | None = None
     size_noise: Annotated[Number, Field(ge=0, le=5)] = 0.0
     background: BackgroundTable | None = None
     timeout: Wait | None = None
@@ -182,6 +185,8 @@ class WorkloadTable(StrictTable):
             raise ValueError(f"{' and '.join(given)} both set the traffic; keep one")
         if self.trace is not None and self.arrivals is not None:
             raise ValueError("a trace has its own arrival times; remove trace or arrivals")
+        if self.trace is not None and self.chats is not None:
+            raise ValueError("a trace has its own prompts; remove trace or chats")
         if self.size.build().mean == 0:
             raise ValueError("every size is 0; give size a positive mean")
         return self
@@ -243,6 +248,8 @@ def _pool_size(servers: list[ServerGroup]) -> list[ServerGroup]:
     count = sum(group.count for group in servers)
     if not 1 <= count <= MAX_SERVERS:
         raise ValueError(f"give from 1 to {MAX_SERVERS:,} servers, not {count:,}")
+    if len({group.discipline == BATCHING for group in servers}) > 1:
+        raise ValueError(f'give discipline = "{BATCHING}" to all the servers of a pool, or to none')
     return servers
 
 
@@ -374,6 +381,27 @@ class Scenario(StrictTable):
         return self
 
     @model_validator(mode="after")
+    def _prompts_fit(self) -> Self:
+        workload = self.workload
+        if not self.has_batching:
+            if workload.chats or (workload.trace and workload.trace.block_tokens):
+                key = "chats" if workload.chats else "trace.block_tokens"
+                raise ValueError(
+                    f'workload.{key}: is for servers with discipline = "{BATCHING}"; set that, or '
+                    "remove it"
+                )
+            return self
+        for key in ("size", "classes", "background"):
+            if getattr(workload, key) != WorkloadTable.model_fields[key].default:
+                raise ValueError(
+                    f"workload.{key}: batching servers get only the prompts of workload.chats or "
+                    "workload.trace; remove it"
+                )
+        if (workload.load or workload.rate) and workload.chats is None:
+            raise ValueError("workload: batching servers need prompts; add [workload.chats]")
+        return self
+
+    @model_validator(mode="after")
     def _delays_fit(self) -> Self:
         for number, group in enumerate(self.servers):
             try:
@@ -389,6 +417,10 @@ class Scenario(StrictTable):
 
     def delay_of(self, server: ServerGroup) -> DistributionTable:
         return server.feedback_delay or self.feedback.delay
+
+    @property
+    def has_batching(self) -> bool:
+        return any(group.discipline == BATCHING for group in self.servers)
 
     @property
     def pool(self) -> list[ServerGroup]:

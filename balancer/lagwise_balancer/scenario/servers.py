@@ -1,13 +1,13 @@
 """The `[[servers]]` tables. See docs/reference/scenario.md."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from lagwise_balancer.common.errors import suggest
 from lagwise_balancer.common.network import Address
 from lagwise_balancer.model.stations import DISCIPLINES
-from lagwise_balancer.model.system import ServerEvent
+from lagwise_balancer.model.system import BATCHING, BatchingFacts, ServerEvent
 from lagwise_balancer.protocol.reports import MAX_QUEUED
 from lagwise_balancer.scenario.distributions import Delay
 from lagwise_balancer.scenario.fields import (
@@ -18,6 +18,7 @@ from lagwise_balancer.scenario.fields import (
     as_list,
     seconds,
 )
+from lagwise_balancer.scenario.llm import DEFAULT_PREFILL_RATE, BatchingTable
 
 MAX_SERVERS = 100_000
 MAX_INITIAL_JOBS = 10_000
@@ -25,10 +26,13 @@ MAX_SLOTS = 10_000
 MAX_EVENTS = 1000
 
 
-def _known_discipline(name: str) -> str:
-    if name.lower() not in DISCIPLINES:
-        raise ValueError(f"unknown discipline {name!r}; {suggest(name, DISCIPLINES)}")
-    return name.lower()
+def _discipline_of(*known: str) -> AfterValidator:
+    def check(name: str) -> str:
+        if name.lower() not in known:
+            raise ValueError(f"unknown discipline {name!r}; {suggest(name, known)}")
+        return name.lower()
+
+    return AfterValidator(check)
 
 
 class EventTable(StrictTable):
@@ -55,7 +59,7 @@ def _in_order(events: list[EventTable]) -> list[EventTable]:
 Slots = Annotated[Whole, Field(ge=1, le=MAX_SLOTS)]
 Capacity = Annotated[Whole, Field(ge=1, le=MAX_QUEUED)]
 Port = Annotated[Whole, Field(ge=1, le=65_535)]
-Discipline = Annotated[str, AfterValidator(_known_discipline)]
+Discipline = Annotated[str, _discipline_of(*DISCIPLINES)]
 Events = Annotated[
     list[EventTable],
     Field(max_length=MAX_EVENTS),
@@ -67,7 +71,8 @@ Events = Annotated[
 class ServerGroup(StrictTable):
     rate: Positive = 1.0  # only `serve` takes the default, and only for some policies
     count: Annotated[Whole, Field(ge=1, le=MAX_SERVERS)] = 1
-    discipline: Discipline = "fcfs"
+    discipline: Annotated[str, _discipline_of(*DISCIPLINES, BATCHING)] = "fcfs"
+    batching: BatchingTable | None = None
     slots: Slots = 1
     capacity: Capacity | None = None
     fee: NonNegative = 0.0
@@ -78,6 +83,24 @@ class ServerGroup(StrictTable):
     url: str | None = None
     discover: bool = False  # the url names one server for each of its addresses
     poll_port: Port | None = None  # instead of feedback.port
+
+    @model_validator(mode="before")
+    @classmethod
+    def _batching_defaults(cls, given: Any) -> Any:
+        if isinstance(given, dict) and str(given.get("discipline")).lower() == BATCHING:
+            return {"rate": DEFAULT_PREFILL_RATE, "batching": {}, **given}
+        return given
+
+    @model_validator(mode="after")
+    def _batching_fits(self) -> Self:
+        if self.discipline != BATCHING:
+            if self.batching is not None:
+                raise ValueError(f'batching is for discipline = "{BATCHING}"; set that too')
+            return self
+        for key in ("slots", "capacity", "initial_jobs", "events", "fee", "fee_per_size"):
+            if getattr(self, key) != ServerGroup.model_fields[key].default:
+                raise ValueError(f"a batching server has no {key}; remove it")
+        return self
 
     @model_validator(mode="after")
     def _one_url_one_server(self) -> Self:
@@ -108,6 +131,9 @@ class ServerGroup(StrictTable):
     @property
     def total_rate(self) -> float:
         return self.rate * self.slots
+
+    def build_batching(self) -> BatchingFacts:
+        return (self.batching or BatchingTable()).build()
 
     def build_events(self) -> tuple[ServerEvent, ...]:
         return tuple(event.build() for event in self.events or ())

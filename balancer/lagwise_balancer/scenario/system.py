@@ -27,6 +27,8 @@ def build_system(scenario: Scenario, recording: Recording | None) -> System:
     size = _mixture([(share, size) for share, size, _ in classes])
     value = _mixture([(share, value) for share, _, value in classes])
     sizes, values = (recording.sizes, recording.values) if recording else (None, None)
+    if workload.chats is not None:
+        sizes = workload.chats.build().sample()
     mean_size = fmean(sizes) if sizes else size.mean
     if recording:
         arrival_rate = _rate_of(recording.times)
@@ -37,6 +39,8 @@ def build_system(scenario: Scenario, recording: Recording | None) -> System:
     delay = build_delay(feedback.delay)
     if workload.arrivals is not None and arrival_rate:
         check_pace(workload.arrivals, arrival_rate)
+    if workload.chats is not None:
+        workload.chats.check_rate(arrival_rate)
     mean_service = fmean(mean_size / server.rate for server in pool)
     system = System(
         rates=[server.total_rate for server in pool],

@@ -38,6 +38,10 @@ class PartialSum:
         self.count += 1
         self.total += number
 
+    def add_many(self, count: i64, total: float) -> None:
+        self.count += count
+        self.total += total
+
 
 @final
 class Batch:
@@ -59,6 +63,9 @@ class Batch:
         ]
         self.estimate_errors = PartialSum()
         self.at_first_server = PartialSum()  # 1 or 0 for each job with a key
+        self.first_tokens = PartialSum()  # these three only for a language model
+        self.token_gaps = PartialSum()  # counts gaps, not jobs
+        self.cached_tokens = PartialSum()  # counts prompt tokens
 
 
 @final
@@ -126,6 +133,7 @@ class Statistics:
         self.servers = [ServerStatistics(facts) for facts in system.servers]
         self.fastest: float = max([server.rate for server in self.servers])
         self.histogram = Histogram()
+        self.first_token_histogram: Histogram | None = None  # made when it is needed
         self.first_servers: FirstServers | None = None  # if the jobs have keys
         self.first_arrival = math.inf
         self.last_completion = 0.0
@@ -176,6 +184,35 @@ class Statistics:
         self.histogram.add(response)
         self.first_arrival = min(self.first_arrival, job.arrival)
         self.last_completion = max(self.last_completion, job.arrival + response)
+
+    def record_tokens(
+        self,
+        job: Job,
+        server: i64,
+        first_token: float,
+        response: float,
+        output_tokens: i64,
+        prompt_tokens: i64,
+        cached_tokens: i64,
+    ) -> None:
+        """Besides `record`, for an answer of a language model. Times count from the arrival.
+
+        `cached_tokens` is negative if the server did not tell it.
+        """
+        if job.index < self.warmup:
+            return
+        batch = self._batch_of(job.index)
+        batch.first_tokens.add(first_token)
+        if self.first_token_histogram is None:
+            self.first_token_histogram = Histogram()
+        self.first_token_histogram.add(first_token)
+        if output_tokens > 1:
+            batch.token_gaps.add_many(output_tokens - 1, response - first_token)
+        if cached_tokens >= 0 and prompt_tokens > 0:
+            batch.cached_tokens.add_many(prompt_tokens, float(cached_tokens))
+            if server >= 0:  # `record` took the whole prompt for work
+                totals = self.servers[server]
+                totals.busy -= job.size * float(cached_tokens) / float(prompt_tokens) / totals.rate
 
     def record_held(self, job: Job, seconds: float) -> None:
         if job.index >= self.warmup:

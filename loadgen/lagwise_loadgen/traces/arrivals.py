@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from lagwise_balancer.common.errors import InputError, suggest
+from lagwise_balancer.model.prompts import Prompt
 from lagwise_balancer.model.rng import Rng
 from lagwise_balancer.scenario.schema import TraceTable
 from lagwise_loadgen.logs.reading import Reading
@@ -21,6 +22,7 @@ class Arrivals:
     reading: Reading
     notes: list[str]
     unit_is_assumed: bool = False  # plain numbers were taken as seconds
+    prompts: list[tuple[Prompt, int]] | None = None  # as in `Recording`
 
 
 def spread(times: list[float], resolution: float) -> list[float]:

@@ -14,6 +14,7 @@ from lagwise_balancer.model.recording import Recording
 from lagwise_balancer.scenario.schema import TraceTable
 from lagwise_loadgen.traces.aggregates import refuse_aggregates
 from lagwise_loadgen.traces.arrivals import Arrivals, refuse_keys
+from lagwise_loadgen.traces.from_prompts import read_prompts
 from lagwise_loadgen.traces.from_table import DEFAULT_NAMES, read_table, wanted_columns
 from lagwise_loadgen.traces.from_tool import read_tool
 from lagwise_loadgen.traces.rows import MAX_ROWS, ColumnSpec, TraceFile, normalise
@@ -35,14 +36,16 @@ _UNREADABLE = {
 }
 
 
-def read_trace(path: Path, trace: TraceTable, drawn: set[str], name: str | None = None) -> Trace:
+def read_trace(
+    path: Path, trace: TraceTable, drawn: set[str], name: str | None = None, prompts: bool = False
+) -> Trace:
     """`drawn` holds "size" or "value" if the scenario gives that a distribution of its own.
 
-    `name` stands for the path in messages.
+    `name` stands for the path in messages. `prompts` asks for requests to a language model.
     """
     name = name or str(path)
     try:
-        arrivals = _read(path, trace, drawn)
+        arrivals = read_prompts(path, trace) if prompts else _read(path, trace, drawn)
     except InputError as error:
         raise InputError(str(error).replace(str(path), name, 1)) from None
     arrivals.reading.source = name
@@ -53,6 +56,7 @@ def read_trace(path: Path, trace: TraceTable, drawn: set[str], name: str | None 
         [(times[row] - first) / trace.speed for row in order],
         arrivals.sizes and [arrivals.sizes[row] for row in order],
         arrivals.values and [arrivals.values[row] for row in order],
+        arrivals.prompts and [arrivals.prompts[row] for row in order],
     )
     if not math.isfinite(recording.times[-1]):
         raise InputError(f"{name}: its times are too far apart; correct or remove the largest")
