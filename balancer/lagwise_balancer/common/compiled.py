@@ -22,6 +22,7 @@ _COMPILED = (
     "policies/builtin/power_of_d/policy.py",
     "admission/*.py",
     "simulator/*.py",
+    "dispatcher/journal/recorded.py",
     "dispatcher/pool/*.py",
     "dispatcher/proxy/**/*.py",
 )

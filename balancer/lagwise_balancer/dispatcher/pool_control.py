@@ -155,6 +155,7 @@ class PoolControl:
         self.counters.by_value.configure(config.system)
         pool.mean_size = config.system.mean_size
         pool.sees_completions = config.mode == "proxy"
+        pool.prompt_statistics.keep_for(pool.backends if pool.picker.reads_prompts else [])
         earlier = [each.server if each.server >= 0 else None for each in pool.backends]
         self.holder.configure(config.system, earlier, config.proxy.response_timeout)
         pool.on_room = None  # until every part has the new pool

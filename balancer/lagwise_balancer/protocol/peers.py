@@ -3,11 +3,12 @@
 import heapq
 import json
 from collections.abc import Mapping
-from typing import Annotated, Final, Literal, TypeVar
+from typing import Annotated, Any, Final, Literal, TypeVar
 
 from pydantic import BaseModel, Field
 
 from lagwise_balancer.protocol.messages import Count
+from lagwise_balancer.protocol.peer_prompts import NameInPool, PromptNews
 from lagwise_balancer.protocol.reports import MAX_QUEUED
 
 FORMAT: Final = 1
@@ -26,7 +27,6 @@ Name = Annotated[str, Field(max_length=300)]  # HOST:PORT
 LearnedSpeed = tuple[
     Annotated[float, Field(ge=-MAX_OFFSET, le=MAX_OFFSET)], Annotated[float, Field(ge=0, le=1e9)]
 ]
-NameInPool = Annotated[str, Field(max_length=364)]  # POOL/HOST:PORT
 Jobs = Annotated[Count, Field(le=MAX_QUEUED)]
 Fact = TypeVar("Fact")
 _encode = json.JSONEncoder(separators=(",", ":")).encode
@@ -45,6 +45,7 @@ class PeerMessage(BaseModel):
     pool_speeds: (
         Annotated[dict[NameInPool, LearnedSpeed], Field(max_length=MAX_BACKENDS)] | None
     ) = None
+    llm: PromptNews | None = None  # of all the pools that route by prompt
 
     def all_jobs(self) -> dict[str, int]:
         return self.jobs | self.pool_jobs if self.pool_jobs else self.jobs
@@ -72,9 +73,13 @@ def _split(facts: Mapping[str, Fact]) -> tuple[Mapping[str, Fact], Mapping[str, 
     return ({n: fact for n, fact in facts.items() if n not in named} if named else facts), named
 
 
-def encode_changes(sequence: int, age: float, jobs: Mapping[str, int]) -> str:
+def encode_changes(
+    sequence: int, age: float, jobs: Mapping[str, int], llm: Mapping[str, Any] | None = None
+) -> str:
     own, named = _split(jobs)
     more = f',"pool_jobs":{_encode(named)}' if named else ""
+    if llm:
+        more += f',"llm":{_encode(llm)}'
     return (
         f'{{"format":{FORMAT},"sequence":{sequence},"age":{age:.6f},"jobs":{_encode(own)}{more}}}'
     )
@@ -86,6 +91,7 @@ def encode_snapshot(
     jobs: Mapping[str, int],
     replica: str,
     speeds: Mapping[str, LearnedSpeed],
+    llm: Mapping[str, Any] | None = None,
 ) -> str:
     """If there are too many backends, it names the busiest, and the best known speeds."""
     busiest = heapq.nlargest(MAX_BACKENDS, jobs.items(), key=lambda item: item[1])
@@ -98,5 +104,10 @@ def encode_snapshot(
             for name, (offset, precision) in known
         }
     )
-    optional = {"speeds": own_speeds, "pool_jobs": pool_jobs, "pool_speeds": pool_speeds}
+    optional = {
+        "speeds": own_speeds,
+        "pool_jobs": pool_jobs,
+        "pool_speeds": pool_speeds,
+        "llm": llm,
+    }
     return _encode(message | {key: facts for key, facts in optional.items() if facts})

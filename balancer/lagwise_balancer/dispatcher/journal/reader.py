@@ -12,12 +12,16 @@ from lagwise_balancer.common.nesting import parse_json
 from lagwise_balancer.common.textfile import read_lines
 from lagwise_balancer.dispatcher.journal.writer import FORMAT, KIND
 from lagwise_balancer.model.keys import MAX_HASH, NO_KEY
+from lagwise_balancer.model.prompts import UNKNOWN_TOKENS, Prompt, PromptReport
 from lagwise_balancer.model.report import UNKNOWN_AGE, Report
 from lagwise_balancer.model.system import System
 from lagwise_balancer.policies.declaration import PolicyChoice
 from lagwise_balancer.protocol.messages import Count, ReportMessage
 from lagwise_balancer.protocol.peers import MAX_OFFSET
 from lagwise_balancer.scenario.fields import explain
+
+Block = Annotated[int, Field(ge=0, lt=2**62)]
+Tokens = Annotated[int, Field(ge=UNKNOWN_TOKENS, lt=2**63)]
 
 
 class _Line(BaseModel):
@@ -31,6 +35,16 @@ class HeaderLine(_Line):
     system: System
 
 
+class PromptFacts(_Line):
+    tokens: Count
+    block_tokens: Annotated[Count, Field(ge=1)]
+    streams: bool
+    blocks: list[Block]
+
+    def replayed(self) -> Prompt:
+        return Prompt(self.tokens, self.blocks, self.block_tokens, self.streams)
+
+
 class DecisionLine(_Line):
     event: Literal["decision"]
     at: float
@@ -39,6 +53,7 @@ class DecisionLine(_Line):
     value: float
     queried: Annotated[list[Count], Field(min_length=1)] | None = None
     key: Annotated[int, Field(ge=0, le=MAX_HASH)] = NO_KEY
+    prompt: PromptFacts | None = None
 
 
 class StickyLine(_Line):
@@ -47,6 +62,23 @@ class StickyLine(_Line):
     server: Count
     size: float
     value: float
+    prompt: PromptFacts | None = None
+
+
+class PromptReportLine(_Line):
+    event: Literal["first-token", "ended", "failed", "peer-prompt", "peer-queue", "cache-size"]
+    at: float
+    server: Count
+    job: Count = 0
+    tokens: Tokens = UNKNOWN_TOKENS
+    cached_tokens: Tokens = UNKNOWN_TOKENS
+    blocks: list[Block] = Field(default_factory=list)
+
+    def replayed(self) -> PromptReport:
+        report = PromptReport(self.event, self.server)
+        report.ticket, report.blocks = self.job, self.blocks
+        report.tokens, report.cached_tokens = self.tokens, self.cached_tokens
+        return report
 
 
 class QueryLine(_Line):
@@ -112,6 +144,7 @@ Event = (
     | StickyLine
     | QueryLine
     | ReportLine
+    | PromptReportLine
     | ExtraWorkLine
     | PeersLine
     | PeerSpeedLine

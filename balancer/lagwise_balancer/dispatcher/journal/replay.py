@@ -12,13 +12,16 @@ from lagwise_balancer.dispatcher.journal.reader import (
     ExtraWorkLine,
     PeersLine,
     PeerSpeedLine,
+    PromptReportLine,
     QueryLine,
     ReportLine,
     StickyLine,
     read_journal,
 )
+from lagwise_balancer.dispatcher.journal.recorded import RecordedPrompt
 from lagwise_balancer.dispatcher.journal.revisions import REVISIONS, Stage
-from lagwise_balancer.model.job import RecordedRequest, RequestFacts
+from lagwise_balancer.model.job import RecordedRequest
+from lagwise_balancer.model.keys import NO_KEY
 from lagwise_balancer.model.system import System
 from lagwise_balancer.planning.plans import complete
 from lagwise_balancer.policies.declaration import PolicyChoice
@@ -76,13 +79,15 @@ def replay(path: Path, policy: str | None = None) -> Replay:
                     else:
                         mismatch(number)
                 case StickyLine():
-                    picker.note(line.at, RequestFacts(line.size, line.value))
+                    picker.note(line.at, _request_of(line, NO_KEY))
                     picker.send(line.server, line.at)
                 case QueryLine():
                     if picker.query(line.at) != line.servers:
                         mismatch(number)
                 case ReportLine(event="response"):
                     picker.on_response(line.replayed(), line.at)
+                case PromptReportLine():
+                    picker.on_prompt_report(line.replayed(), line.at)
                 case ExtraWorkLine():
                     picker.on_extra_work(line.server, line.jobs)
                 case PeersLine():
@@ -111,8 +116,14 @@ def replay(path: Path, policy: str | None = None) -> Replay:
     return result
 
 
+def _request_of(line: DecisionLine | StickyLine, key: int) -> RecordedRequest:
+    if line.prompt is None:
+        return RecordedRequest(line.size, line.value, key)
+    return RecordedPrompt(line.size, line.value, key, line.prompt.replayed())
+
+
 def _decides_alike(picker: Picker, line: DecisionLine) -> bool:
-    request = RecordedRequest(line.size, line.value, line.key)
+    request = _request_of(line, line.key)
     try:
         alike = picker.choose(line.at, request, line.queried) == line.server
     except RunError:

@@ -12,6 +12,7 @@ from lagwise_balancer.common.linewriter import LineWriter
 from lagwise_balancer.dispatcher.journal.revisions import REVISIONS
 from lagwise_balancer.model.job import RequestFacts
 from lagwise_balancer.model.keys import NO_KEY
+from lagwise_balancer.model.prompts import UNKNOWN_TOKENS, Prompt, PromptReport
 from lagwise_balancer.model.report import UNKNOWN_AGE, Report
 from lagwise_balancer.model.system import System
 from lagwise_balancer.policies.declaration import PolicyChoice
@@ -19,6 +20,7 @@ from lagwise_balancer.policies.declaration import PolicyChoice
 FORMAT = 1
 KIND = "lagwise-journal"
 log = logging.getLogger("lagwise")
+_compact = json.JSONEncoder(separators=(",", ":")).encode
 
 
 class Journal:
@@ -41,18 +43,40 @@ class Journal:
         self._write(json.dumps({"format": FORMAT, "kind": KIND, **header}, default=str))
 
     def decision(
-        self, now: float, request: RequestFacts, server: int, queried: list[int] | None, key: int
+        self,
+        now: float,
+        request: RequestFacts,
+        server: int,
+        queried: list[int] | None,
+        key: int,
+        prompt: Prompt | None = None,
     ) -> None:
         probed = "" if queried is None else f',"queried":{queried}'
         keyed = "" if key == NO_KEY else f',"key":{key}'
+        prompted = "" if prompt is None else f',"prompt":{_compact(_facts_of(prompt))}'
         self._write(
             f'{{"event":"decision","at":{now!r},"size":{request.size!r},'
-            f'"value":{request.value!r},"server":{server}{probed}{keyed}}}'
+            f'"value":{request.value!r},"server":{server}{probed}{keyed}{prompted}}}'
         )
 
-    def sticky(self, now: float, request: RequestFacts, server: int) -> None:
+    def sticky(
+        self, now: float, request: RequestFacts, server: int, prompt: Prompt | None = None
+    ) -> None:
         facts = {"at": now, "size": request.size, "value": request.value, "server": server}
-        self._write(json.dumps({"event": "sticky", **facts}))
+        prompted = {} if prompt is None else {"prompt": _facts_of(prompt)}
+        self._write(json.dumps({"event": "sticky", **facts, **prompted}))
+
+    def prompt_report(self, now: float, report: PromptReport) -> None:
+        line: dict[str, object] = {"event": report.kind, "at": now, "server": report.server}
+        if report.ticket:
+            line["job"] = report.ticket
+        if report.tokens != UNKNOWN_TOKENS:
+            line["tokens"] = report.tokens
+        if report.cached_tokens != UNKNOWN_TOKENS:
+            line["cached_tokens"] = report.cached_tokens
+        if report.blocks:
+            line["blocks"] = report.blocks
+        self._write(_compact(line))
 
     def report(self, now: float, report: Report, beside_link: bool = False) -> None:
         event = "poll" if report.polled else "snapshot" if report.snapshot else "ack"
@@ -99,6 +123,15 @@ class Journal:
         if self._whole and not self._writer.write(line + "\n"):
             self._whole = False
             log.error("the journal ends here: its disk has been full or too slow for too long")
+
+
+def _facts_of(prompt: Prompt) -> dict[str, object]:
+    return {
+        "tokens": prompt.tokens,
+        "block_tokens": prompt.block_tokens,
+        "streams": prompt.streams,
+        "blocks": prompt.blocks,
+    }
 
 
 def journal_of(dispatcher: int, first: Path) -> Path:

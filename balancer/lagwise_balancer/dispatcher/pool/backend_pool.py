@@ -1,6 +1,7 @@
 """The backends and their picker. Turns live events into the picker's, and journals each of them."""
 
 import logging
+import secrets
 import time
 from collections.abc import Callable
 from typing import Final, final
@@ -11,8 +12,10 @@ from lagwise_balancer.common.errors import RunError
 from lagwise_balancer.common.histogram import TimeHistogram, edges_between
 from lagwise_balancer.dispatcher.journal.writer import Journal
 from lagwise_balancer.dispatcher.pool.backend import Backend
+from lagwise_balancer.dispatcher.pool.prompt_statistics import PromptStatistics
 from lagwise_balancer.dispatcher.pool.rotation import Rotation
 from lagwise_balancer.model.job import RequestFacts
+from lagwise_balancer.model.prompts import Prompt, PromptReport
 from lagwise_balancer.model.report import UNKNOWN_AGE, Report, answered, snapshot
 from lagwise_balancer.policies.picker import Picker
 
@@ -43,6 +46,10 @@ class BackendPool:
         self.on_count_changed: Callable[[Backend], None] | None = None  # while peers listen
         self.gate: Gate | None = None  # while requests may be held, or sizes are learned
         self.on_room: Callable[[], None] | None = None  # while any are held
+        self.prompt_key: bytes = secrets.token_bytes(32)  # of block hashes; peers can change it
+        # Told of a change in our queued tokens, and of the prompt if one has just been sent.
+        self.on_prompt_change: Callable[[Backend, Prompt | None], None] | None = None
+        self.prompt_statistics = PromptStatistics()
         self.policy_errors = 0
         self.unanswered_probes = 0
         self.decisions = 0
@@ -91,7 +98,8 @@ class BackendPool:
             self.decision_times.add(time.perf_counter() - began)
         self._send(backend, at, now)
         if journal is not None:
-            journal.decision(now, request, backend.server, queried, picker.key_hash)
+            prompt = picker.decision.prompt
+            journal.decision(now, request, backend.server, queried, picker.key_hash, prompt)
         return backend
 
     def assign_sticky(self, at: float, request: RequestFacts, backend: Backend) -> None:
@@ -102,15 +110,27 @@ class BackendPool:
         self.picker.note(now, request)
         self._send(backend, at, now)
         if self.journal is not None:
-            self.journal.sticky(now, request, backend.server)
+            self.journal.sticky(now, request, backend.server, self.picker.decision.prompt)
 
     def _send(self, backend: Backend, at: float, now: float) -> None:
-        backend.feedback.ticket = self.picker.send(backend.server, now)
+        if self.picker.reads_prompts:
+            self._send_prompt(backend, at, now)
+        else:
+            backend.feedback.ticket = self.picker.send(backend.server, now)
         if backend.in_flight == 0:
             backend.stats.busy_since = at
         backend.in_flight += 1
         self._note_change(backend)
         backend.credit = max(0.0, backend.credit - 1.0)
+
+    def _send_prompt(self, backend: Backend, at: float, now: float) -> None:
+        prompt = self.picker.decision.prompt
+        picture = self.picker.prompt_estimates[backend.server].picture
+        uncached = 0 if prompt is None else int(picture.uncached_tokens(prompt))
+        backend.feedback.ticket = self.picker.send(backend.server, now)
+        self.prompt_statistics.on_send(backend, prompt, uncached, at)
+        if self.on_prompt_change is not None:
+            self.on_prompt_change(backend, prompt)
 
     def settle(
         self, backend: Backend, at: float, ticket: int, position: int, seconds: float, weight: float
@@ -148,6 +168,18 @@ class BackendPool:
         if self.journal is not None:
             self.journal.report(now, report)
 
+    def on_prompt_report(self, report: PromptReport, at: float) -> None:
+        """It is dropped if its backend has left, or if the policy no longer reads prompts."""
+        if not self.picker.reads_prompts or report.server < 0:
+            return
+        now, backend = self.scenario_time(at), self.backends[report.server]
+        self.picker.on_prompt_report(report, now)
+        if self.journal is not None:
+            self.journal.prompt_report(now, report)
+        is_ours = self.prompt_statistics.on_report(backend, report, at)
+        if is_ours and self.on_prompt_change is not None:
+            self.on_prompt_change(backend, None)
+
     def on_peers(
         self, peer: str, jobs: list[tuple[int, int]], age: float | None, at: float
     ) -> None:
@@ -167,6 +199,10 @@ class BackendPool:
     def uses_peers(self) -> bool:
         gate = self.gate
         return self.picker.hears_peers or (gate is not None and gate.limits.are_set())
+
+    def learns_of_prompts(self) -> bool:
+        """Whether the policy reads prompts, and also takes what peers and polls say of them."""
+        return self.picker.reads_prompts and self.picker.prompt_estimates[0].learns
 
     def note_room(self) -> None:
         """A held request may now have somewhere to go."""

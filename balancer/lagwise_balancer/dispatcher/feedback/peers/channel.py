@@ -64,7 +64,8 @@ class PeerChannel(Channel):
     def on_totals(self, peer: str, totals: dict[str, int], age: float | None) -> None:
         servers = self.servers
         jobs = [(servers[name], total) for name, total in totals.items() if name in servers]
-        if jobs and self.pool.uses_peers():
+        # An estimate of prompts keeps the peers' counts through a reload that removes the peers.
+        if jobs and (self.pool.uses_peers() or self.pool.learns_of_prompts()):
             self.pool.on_peers(peer, jobs, age, time.monotonic())
 
     def on_speeds(self, peer: str, speeds: dict[str, LearnedSpeed]) -> None:

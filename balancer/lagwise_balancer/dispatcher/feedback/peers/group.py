@@ -14,7 +14,9 @@ from lagwise_balancer.dispatcher.config import Siblings
 from lagwise_balancer.dispatcher.feedback.dialling import Dialler
 from lagwise_balancer.dispatcher.feedback.peers.link import Peer
 from lagwise_balancer.dispatcher.feedback.peers.mesh import Mesh
+from lagwise_balancer.dispatcher.feedback.peers.prompt_inbox import PromptInbox
 from lagwise_balancer.dispatcher.feedback.peers.publisher import Publisher
+from lagwise_balancer.protocol.peer_prompts import PromptNews, SentPrompt
 from lagwise_balancer.protocol.peers import LearnedSpeed, by_prefix
 from lagwise_balancer.protocol.tokens import check_access
 
@@ -59,7 +61,10 @@ class GroupCounts:
             Peer(name, each, siblings.key, True) for name, each in siblings.everyone.items()
         ]
         self._dialler = Dialler(session)
-        self._mesh = Mesh(siblings.group, self._dialler, self._on_totals, self._on_speeds)
+        self._outbox = outbox = self.publisher.prompts
+        inbox = PromptInbox(self._follow_key, lambda _: outbox.on_change(), self._on_prompts)
+        outbox.queued = lambda: inbox.totals
+        self._mesh = Mesh(siblings.group, self._dialler, self._on_totals, self._on_speeds, inbox)
         self._unused_tls = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
         self._changes: dict[str, int] = {}
         self._speeds: dict[str, dict[str, LearnedSpeed]] = {}  # by process
@@ -73,6 +78,7 @@ class GroupCounts:
         self._mesh.listen_to(self._members if wanted else [], self._unused_tls)
         if not wanted:
             self._speeds = {}
+            self._outbox.use_key(None, None)  # the processes will tell their recent prompts again
 
     def take_changes(self) -> dict[str, int]:
         changes, self._changes = self._changes, {}
@@ -98,6 +104,16 @@ class GroupCounts:
         is_first, self._speeds[process] = process not in self._speeds, speeds
         if is_first:
             self.publisher.send_everything()
+
+    def _follow_key(self, _: str, news: PromptNews) -> bool:
+        """The processes agree on their key, except for a moment when it changes."""
+        if news.queued is not None:  # or else it is a piece of earlier prompts, with no offer
+            self._outbox.use_key(news.key_id, news.key)
+        return news.key_id == self._outbox.key_id
+
+    def _on_prompts(self, prompts: list[SentPrompt]) -> None:
+        for prompt in prompts:
+            self._outbox.add(prompt)
 
 
 def _evidence(speeds: dict[str, LearnedSpeed]) -> float:

@@ -18,6 +18,8 @@ from lagwise_balancer.dispatcher.feedback.dialling import (
     TransitMeter,
     UnreliableLink,
 )
+from lagwise_balancer.dispatcher.feedback.peers.prompt_inbox import PeerPrompts
+from lagwise_balancer.protocol.peer_prompts import CATCH_UP_HEADER
 from lagwise_balancer.protocol.peers import (
     MAX_MESSAGE_BYTES,
     MESSAGES_PER_SECOND,
@@ -66,6 +68,7 @@ class PeerLink:
         self.delay: float | None = None  # the age of the latest message when it arrived
         self.messages = 0
         self.bad_messages = 0
+        self.prompts = PeerPrompts()
         self._audience = audience
         self._dialler = dialler
         self._sequence = -1
@@ -83,9 +86,11 @@ class PeerLink:
             await asyncio.sleep(dialled_at + pause - time.monotonic())
 
     async def _listen(self) -> None:
+        # Only once: prompts that we have had already would push newer ones out of our picture.
+        headers = {} if self.messages else {CATCH_UP_HEADER: "1"}
         async with asyncio.timeout(DIAL_TIMEOUT):
             socket = await self._dialler.dial(
-                self.peer.address, PEER_PATH, {}, self.peer.token, self.tls, MAX_MESSAGE_BYTES
+                self.peer.address, PEER_PATH, headers, self.peer.token, self.tls, MAX_MESSAGE_BYTES
             )
         self._sequence, self.replica, meter = -1, None, TransitMeter()
         reading = asyncio.create_task(self._read(socket, meter))

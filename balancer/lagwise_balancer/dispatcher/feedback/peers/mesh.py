@@ -8,6 +8,7 @@ from functools import partial
 from lagwise_balancer.dispatcher.feedback.dialling import Dialler
 from lagwise_balancer.dispatcher.feedback.peers.delay_line import DelayLine
 from lagwise_balancer.dispatcher.feedback.peers.link import Peer, PeerLink
+from lagwise_balancer.dispatcher.feedback.peers.prompt_inbox import PromptInbox
 from lagwise_balancer.dispatcher.pool.tasks import cancel_all
 from lagwise_balancer.protocol.peers import FORMAT, MAX_BACKENDS, LearnedSpeed, PeerMessage
 
@@ -22,7 +23,12 @@ class Mesh:
     """Invariant: `totals` is the sum of `counts` over the links, and neither holds a zero."""
 
     def __init__(
-        self, replica: str, dialler: Dialler, on_totals: OnTotals, on_speeds: OnSpeeds
+        self,
+        replica: str,
+        dialler: Dialler,
+        on_totals: OnTotals,
+        on_speeds: OnSpeeds,
+        inbox: PromptInbox | None = None,
     ) -> None:
         self.links: dict[str, PeerLink] = {}
         self.counts: dict[PeerLink, dict[str, int]] = {}
@@ -32,6 +38,7 @@ class Mesh:
         self._dialler = dialler
         self._on_totals = on_totals
         self._on_speeds = on_speeds
+        self._inbox = inbox
         self._tasks: dict[PeerLink, asyncio.Task[None]] = {}
 
     def listen_to(self, peers: Iterable[Peer], tls: ssl.SSLContext) -> None:
@@ -89,6 +96,9 @@ class Mesh:
                     del counts[name]
                     if not totals[name]:
                         del totals[name]
+        if self._inbox is not None and (message.llm is not None or message.replica is not None):
+            # Before the counts, which may release a held request.
+            self._inbox.take(link.peer.name, link.prompts, message.llm)
         if changed:
             self._on_totals(link.peer.name, changed, age)
         if speeds := message.all_speeds():

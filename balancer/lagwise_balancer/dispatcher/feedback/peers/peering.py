@@ -14,6 +14,7 @@ from lagwise_balancer.dispatcher.feedback.dialling import Dialler
 from lagwise_balancer.dispatcher.feedback.peers.channel import PeerChannel
 from lagwise_balancer.dispatcher.feedback.peers.link import Peer
 from lagwise_balancer.dispatcher.feedback.peers.mesh import Mesh
+from lagwise_balancer.dispatcher.feedback.peers.prompt_sharing import PromptSharing
 from lagwise_balancer.dispatcher.feedback.peers.publisher import Publisher
 from lagwise_balancer.dispatcher.pool.backend import Backend
 from lagwise_balancer.dispatcher.pool.leasing import LeasingPool
@@ -31,8 +32,10 @@ class Peering:
         self._session = session
         self._dialler = Dialler(session)
         replica = siblings.group if siblings else self.publisher.replica  # as a --peer URL shows us
-        self.mesh = Mesh(replica, self._dialler, self._on_totals, self._on_speeds)
         self._channels: dict[str, PeerChannel] = {}  # by prefix
+        self.prompts = PromptSharing(self._channels, self.publisher.prompts, siblings)
+        inbox = self.prompts.inbox
+        self.mesh = Mesh(replica, self._dialler, self._on_totals, self._on_speeds, inbox)
         self._watched = False
         self._changed: list[tuple[str, Backend]] = []
         self._found: dict[Address, list[Address]] = {}
@@ -47,11 +50,12 @@ class Peering:
 
     def leave(self, channel: PeerChannel) -> None:
         del self._channels[channel.prefix]
-        channel.pool.on_count_changed = None
+        channel.pool.on_count_changed = channel.pool.on_prompt_change = None
 
     def configure(self, config: DispatcherConfig, tls: ssl.SSLContext) -> None:
         """After the pools have their settings. `config` is that of any one of them."""
         self._config, self._tls, self._shares = config, tls, config.system.has_peers
+        self.prompts.configure(config.token)
         delay = None if config.peer_delay is None else build_delay(config.peer_delay)
         self.mesh.delay_line.configure(delay, config.speedup, config.seed)
         self._found = {name: self._found[name] for name in config.peers if name in self._found}

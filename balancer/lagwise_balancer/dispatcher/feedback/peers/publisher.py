@@ -3,12 +3,15 @@
 import asyncio
 import contextlib
 import time
-from typing import Protocol
+from collections.abc import Iterable, Iterator
+from typing import Any, Protocol
 
 from aiohttp import WSCloseCode, web
 
 from lagwise_balancer.dispatcher.feedback.peers.pacing import Pacer
+from lagwise_balancer.dispatcher.feedback.peers.prompt_outbox import PromptOutbox
 from lagwise_balancer.dispatcher.pool.tasks import cancel_all
+from lagwise_balancer.protocol.peer_prompts import CATCH_UP_HEADER
 from lagwise_balancer.protocol.peers import (
     HEARTBEAT_INTERVAL,
     MAX_AGE,
@@ -23,6 +26,7 @@ from lagwise_balancer.protocol.websockets import accept
 MAX_LISTENERS = 512  # so many still get a message in each heartbeat interval
 SPEEDS_INTERVAL = 5.0
 LISTENER_TIMEOUT = 5.0  # without a ping
+CATCH_UP_INTERVAL = 0.1  # between the pieces of our recent prompts
 
 
 class Counts(Protocol):
@@ -44,6 +48,7 @@ class Publisher:
         self.replica = replica
         self.messages = 0
         self.bytes = 0
+        self.prompts = PromptOutbox(self.on_change)
         self._counts = counts
         self._listeners: dict[web.WebSocketResponse, asyncio.Transport] = {}
         self._sending: asyncio.Task[None] | None = None
@@ -75,14 +80,19 @@ class Publisher:
         transport.set_write_buffer_limits(2 * MAX_MESSAGE_BYTES)  # so that no send ever waits
         self._listeners[link] = transport
         self._counts.watch(True)
+        self.prompts.watch(True)
         self._sending = self._sending or asyncio.create_task(self._keep_sending())
         self.send_everything()
+        recent = self.prompts.recent_news() if CATCH_UP_HEADER in request.headers else iter(())
+        catching_up = asyncio.create_task(self._catch_up(link, recent))
         try:
             await link.receive()
         except (TimeoutError, ConnectionError):  # the second from a pong, after a stall of ours
             transport.abort()
         finally:
+            catching_up.cancel()
             del self._listeners[link]
+            self.prompts.watch(bool(self._listeners))
             self._counts.watch(bool(self._listeners))
         return link
 
@@ -107,16 +117,27 @@ class Publisher:
                 self._changed_at = None
             elif text := self._next_message(now):
                 pacer.on_batch(len(self._listeners), now, time.process_time())
-                await self._send(text)
+                await self._send(text, [*self._listeners])
+
+    async def _catch_up(
+        self, link: web.WebSocketResponse, pieces: Iterator[dict[str, Any]]
+    ) -> None:
+        for news in pieces:
+            while self._snapshot_due:  # noqa: ASYNC110 (a link must start with a snapshot)
+                await asyncio.sleep(CATCH_UP_INTERVAL / 10)
+            self._sequence += 1
+            await self._send(encode_changes(self._sequence, 0.0, {}, news), [link])
+            await asyncio.sleep(CATCH_UP_INTERVAL)
 
     def _next_message(self, now: float) -> str | None:
         age = 0.0 if self._changed_at is None else min(now - self._changed_at, MAX_AGE)
         changes, self._changed_at = self._counts.take_changes(), None
         if not self._snapshot_due and len(changes) <= MAX_BACKENDS:
-            if not changes:
+            news = self.prompts.take_news(False)
+            if not changes and news is None:
                 return None
             self._sequence += 1
-            return encode_changes(self._sequence, age, changes)
+            return encode_changes(self._sequence, age, changes, news)
         self._sequence += 1
         self._snapshot_due, speeds = False, {}
         if self._heartbeat is not None:
@@ -125,16 +146,18 @@ class Publisher:
         self._heartbeat = loop.call_later(HEARTBEAT_INTERVAL, self._send_snapshot)
         if now >= self._speeds_at:
             self._speeds_at, speeds = now + SPEEDS_INTERVAL, self._counts.speeds()
-        return encode_snapshot(self._sequence, age, self._counts.busy(), self.replica, speeds)
+        busy, news = self._counts.busy(), self.prompts.take_news(True)
+        return encode_snapshot(self._sequence, age, busy, self.replica, speeds, news)
 
     def _send_snapshot(self) -> None:
         self._snapshot_due = True
         self._due.set()
 
-    async def _send(self, text: str) -> None:
-        for link, transport in [*self._listeners.items()]:
+    async def _send(self, text: str, links: Iterable[web.WebSocketResponse]) -> None:
+        for link in links:
+            transport = self._listeners.get(link)
             # A listener that has fallen behind is skipped. The next snapshot puts it right.
-            if not transport.is_closing() and transport.get_write_buffer_size() == 0:
+            if transport and not transport.is_closing() and transport.get_write_buffer_size() == 0:
                 with contextlib.suppress(ConnectionError):
                     await link.send_str(text)
                     self.messages += 1
