@@ -7,6 +7,7 @@ from mypy_extensions import i64
 from lagwise_balancer.estimators.estimates import Estimate
 from lagwise_balancer.estimators.ledger import Ledger
 from lagwise_balancer.estimators.prompts import PromptEstimate
+from lagwise_balancer.estimators.stagger import stagger
 from lagwise_balancer.model.job import RequestFacts
 from lagwise_balancer.model.keys import NO_KEY
 from lagwise_balancer.model.prompts import PromptReport
@@ -43,6 +44,7 @@ class Picker:
         self.reads_gauges: bool = system.feedback.reads_gauges
         self.combines: bool = estimate in COMBINING_ESTIMATES and system.combines_feedback
         self.hears_peers: bool = self.combines and system.has_peers
+        self.staggers = self.reads_prompts and self.hears_peers
         self.size_errors: Series | None = None  # factors on the sizes that the policy is told
         self.hooks: Hooks | None = None  # if a user's class listens
         self.key_source = policy.key_source()
@@ -74,6 +76,11 @@ class Picker:
         if self.hooks is not None:
             self.hooks.check()
         return server
+
+    def stagger(self, request: RequestFacts) -> float:
+        """If it `staggers`, the seconds for which a new job should wait before `choose`."""
+        prompt = request.prompt()
+        return 0.0 if prompt is None else stagger(prompt, self.prompt_estimates)
 
     def goes_by_key(self, request: RequestFacts) -> bool:
         return self.key_source is not None and request.key_hash(self.key_source) != NO_KEY

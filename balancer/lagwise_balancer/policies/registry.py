@@ -17,7 +17,7 @@ from lagwise_balancer.policies.policy import CallbackPolicy
 # Only the order in which `lagwise policies` lists the modules. Any other module follows these.
 _LISTING_ORDER = (
     *("random_split", "round_robin", "shortest_queue", "power_of_d", "jiq", "own_jobs"),
-    *("jsq_polled", "peak_ewma", "prequal", "auto", "bounded_hash", "llm"),
+    *("jsq_polled", "peak_ewma", "prequal", "auto", "bounded_hash", "llm", "llm_rivals"),
     *("vita", "g_vita", "c_mu", "lava", "sita", "lwl", "least_cost", "fpi_rr"),
 )
 

@@ -126,6 +126,12 @@ class View:
         picture, prompt = self._prompt_estimate(server).picture, self._decision.prompt
         return 0.0 if prompt is None else float(picture.uncached_tokens(prompt))
 
+    def cached_prefix(self, server: i64) -> int | None:
+        """A number that stands for the part of the job's prompt that is cached there, if any."""
+        picture, prompt = self._prompt_estimate(server).picture, self._decision.prompt
+        blocks = 0 if prompt is None else picture.cache.match(prompt.blocks)
+        return None if prompt is None or blocks == 0 else prompt.blocks[blocks - 1]
+
     def queued_tokens(self, server: i64) -> float:
         """The tokens of earlier prompts that the server has yet to compute."""
         return self._prompt_estimate(server).prefills.tokens_ahead(self._decision.now)

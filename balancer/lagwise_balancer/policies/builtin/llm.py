@@ -1,6 +1,8 @@
-"""Policies for servers of large language models (LLMs), which batch requests and cache prefixes."""
+"""The policy for servers of large language models (LLMs). docs/background/llm.md explains it."""
 
-from typing import Final
+import math
+from collections import deque
+from typing import Final, final
 
 from mypy_extensions import i64
 
@@ -9,68 +11,79 @@ from lagwise_balancer.policies.declaration import Declaration
 from lagwise_balancer.policies.least_score import Candidate, LeastScore
 from lagwise_balancer.policies.view import View
 
-MIN_CACHED_SHARE: Final = 0.3
-GUARD_FACTOR: Final = 1.5
-GUARD_MARGIN: Final = 4.0
+UNCACHED_WEIGHT: Final = 2.0  # such a token also delays the other requests, and evicts a block
+BASE_REQUESTS: Final = 4.0  # a few requests hardly slow down a batch
+
+WINDOW_PER_SERVER: Final = 16  # the requests over which a prefix's popularity is measured
+MIN_POPULAR_REQUESTS: Final = 3
+SPREAD: Final = 2  # a prefix with a tenth of the requests may be on two tenths of the servers
 
 
-class Product(LeastScore):
-    """The least (queued + uncached tokens) × (requests + 1). Must know: prompts, first tokens."""
+@final
+class Popularity:
+    """How many of the latest requests had each longest cached prefix."""
 
-    def __init__(self, system: System) -> None:
-        super().__init__([0] * len(system.rates))
+    def __init__(self, window: int) -> None:
+        self.window = window
+        self.latest: deque[int | None] = deque()
+        self.counts: dict[int | None, int] = {}
 
-    def score(self, view: View, server: Candidate) -> float:
-        requests = view.queue_length(server.number)
-        if view.prompt_tokens == 0.0:
-            return requests
-        tokens = view.queued_tokens(server.number) + view.uncached_tokens(server.number)
-        return tokens * (requests + 1.0)
+    def add(self, prefix: int | None) -> int:
+        self.latest.append(prefix)
+        if len(self.latest) > self.window:
+            oldest = self.latest.popleft()
+            self.counts[oldest] -= 1
+            if self.counts[oldest] == 0:
+                del self.counts[oldest]
+        count = self.counts[prefix] = self.counts.get(prefix, 0) + 1
+        return count
 
 
-class Affinity(LeastScore):
-    """The longest cached prefix, unless it is short or its server is far above the mean load.
+class Llm(LeastScore):
+    """The least (queued + 2 × uncached tokens) × (requests + 4). Must know: prompts.
 
-    Otherwise the fewest requests. Must know: prompts, and which of its own jobs have ended.
+    A popular prefix that too few servers hold counts as cached on all, so that it spreads.
     """
 
     def __init__(self, system: System) -> None:
         super().__init__([0] * len(system.rates))
+        self.popularity = Popularity(WINDOW_PER_SERVER * len(system.rates))
+        self.uncached = [0.0] * len(system.rates)
 
     def choose(self, view: View) -> i64:
-        least_busy, servers = super().choose(view), view.servers
-        uncached, requests, best = min(
-            [(view.uncached_tokens(each), view.queue_length(each), each) for each in servers]
-        )
-        mean = sum([view.queue_length(each) for each in servers]) / len(servers)
-        worthwhile = uncached < (1.0 - MIN_CACHED_SHARE) * view.prompt_tokens
-        has_room = requests <= max(GUARD_FACTOR * mean, mean + GUARD_MARGIN)
-        return best if worthwhile and has_room else least_busy
+        if view.prompt_tokens > 0.0:
+            self._count_uncached(view)
+        return super().choose(view)
 
     def score(self, view: View, server: Candidate) -> float:
-        return view.queue_length(server.number)
+        requests = view.queue_length(server.number) + BASE_REQUESTS
+        if view.prompt_tokens == 0.0:
+            return requests
+        uncached = UNCACHED_WEIGHT * self.uncached[server.number]
+        return (view.queued_tokens(server.number) + uncached) * requests
+
+    def _count_uncached(self, view: View) -> None:
+        servers, uncached, least = view.servers, self.uncached, math.inf
+        holders: list[int] = []
+        for server in servers:
+            tokens = uncached[server] = view.uncached_tokens(server)
+            if tokens < least:
+                least, holders = tokens, []
+            if tokens == least:
+                holders.append(server)
+        requests = self.popularity.add(view.cached_prefix(holders[0]))
+        deserved = SPREAD * len(servers) * requests / len(self.popularity.latest)
+        if requests >= MIN_POPULAR_REQUESTS and len(holders) < deserved:
+            for server in servers:
+                uncached[server] = least
 
 
 POLICIES = [
     Declaration(
         name="llm",
-        rule="least prefill to wait for and to cause, with peers",
+        rule="least prefill to wait for and to cause, by the requests",
         must_know="prompts",
-        build=Product,
+        build=Llm,
         estimate="prompts",
-    ),
-    Declaration(
-        name="llm-affinity",
-        rule="the longest cached prefix, unless its server is busy",
-        must_know="prompts",
-        build=Affinity,
-        estimate="own-prompts",
-    ),
-    Declaration(
-        name="llm-product",
-        rule="least (queued + uncached tokens) × (requests + 1)",
-        must_know="prompts",
-        build=Product,
-        estimate="own-prompts",
-    ),
+    )
 ]
