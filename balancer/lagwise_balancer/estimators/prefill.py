@@ -7,6 +7,9 @@ from mypy_extensions import i64
 
 DEFAULT_RATE: Final = 10_000.0  # tokens a second, until a first token has been seen
 RATE_MEMORY: Final = 200.0  # first tokens
+MIN_SECONDS: Final = 1e-6
+# A prefill that is overdue still stands in the way.
+MIN_SHARE_LEFT: Final = 0.1
 
 
 @final
@@ -19,7 +22,7 @@ class PrefillRate:
 
     def add(self, tokens: float, seconds: float) -> None:
         self.tokens += tokens - self.tokens / RATE_MEMORY
-        self.seconds += seconds - self.seconds / RATE_MEMORY
+        self.seconds += max(seconds, MIN_SECONDS) - self.seconds / RATE_MEMORY
 
     def value(self) -> float:
         return self.tokens / self.seconds
@@ -89,7 +92,7 @@ class PrefillQueue:
         tokens = float(self.own_queued(now) + self.peer_tokens)
         if not self.drains or tokens == 0.0:
             return tokens
-        return max(tokens * 0.1, tokens - self.rate.value() * (now - self.began_at))
+        return max(tokens * MIN_SHARE_LEFT, tokens - self.rate.value() * (now - self.began_at))
 
     def inherit(self, earlier: "PrefillQueue") -> None:
         self.rate.tokens, self.rate.seconds = earlier.rate.tokens, earlier.rate.seconds

@@ -14,7 +14,7 @@ MAX_SECONDS: Final = 0.1
 
 
 def stagger(prompt: Prompt, estimates: list[PromptEstimate]) -> float:
-    """A jitter parts prompts of equal length. It comes from the prompt, and uses no random number."""
+    """A jitter parts prompts of equal length. It leaves the policy's random numbers alone."""
     tokens = min([float(each.picture.uncached_tokens(prompt)) for each in estimates])
     seconds = min(MAX_SECONDS, SHARE * tokens / estimates[0].prefills.rate.value())
     jitter = (prompt.blocks[-1] % 1024 * 633 % 1024) / 1024 if prompt.blocks else 0.0
