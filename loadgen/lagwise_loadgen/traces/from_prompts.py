@@ -77,7 +77,8 @@ def _prompt(record: dict[str, Any], block_tokens: int) -> Prompt:
             "set workload.trace.block_tokens"
         )
     blocks = [_whole("each of hash_ids", cell, 0, MAX_BLOCK_ID) for cell in ids]
-    return Prompt(tokens, blocks, block_tokens)
+    # A server caches only whole blocks.
+    return Prompt(tokens, blocks[: tokens // block_tokens], block_tokens)
 
 
 def _check_prefixes(blocks: list[int], parents: dict[int, int]) -> None:
