@@ -20,6 +20,7 @@ from lagwise_loadgen.workload import Workload
 BUNDLED = {path.stem: path for path in (Path(__file__).parent / "scenarios").glob("*.toml")}
 DEMO = BUNDLED["demo"]
 MAX_DURATION = 1e12  # in service times; up to here a float resolves 1/10,000 of one
+MAX_DEFAULT_CHAT_JOBS = 20_000  # each takes hundreds of steps
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,8 @@ class Study:
         self.require_traffic()
         recording = self.workload.recording
         if recording is None:
+            if self.system.has_batching:
+                default_jobs = min(default_jobs, MAX_DEFAULT_CHAT_JOBS)
             jobs = jobs or default_jobs
             span = JobSpan(jobs // 10 if warmup is None else warmup, jobs)
             duration = span.total / self.system.arrival_rate

@@ -6,6 +6,7 @@ from typing import Any, TextIO
 
 from lagwise.study import JobSpan, Study
 from lagwise_balancer.model.job import Job
+from lagwise_balancer.model.llm_job import LlmJob
 from lagwise_balancer.simulator.engine import Simulation
 from lagwise_balancer.simulator.queue_lengths import QueueLengths
 
@@ -13,6 +14,7 @@ RECORD_COLUMNS = (
     *("policy", "replication", "job", "warmup", "dispatcher", "path"),
     *("arrival", "size", "value", "server", "admitted", "response", "outcome"),
 )
+TOKEN_COLUMNS = ("first_token", "output_tokens", "cached_tokens")
 
 
 class JobRecorder:
@@ -20,7 +22,7 @@ class JobRecorder:
 
     def __init__(self, file: TextIO, study: Study, span: JobSpan) -> None:
         self._writer = csv.writer(file, lineterminator="\n")
-        self._writer.writerow(RECORD_COLUMNS)
+        self._writer.writerow(RECORD_COLUMNS + TOKEN_COLUMNS * study.system.has_batching)
         self._paths = [each.path for each in study.system.classes] or [""]
         self._warmup = span.warmup
 
@@ -33,7 +35,10 @@ class JobRecorder:
             admitted = job.admitted_at if job.position else None
             fate = (server if server >= 0 else None, admitted, response, outcome)
             drawn = (job.arrival, job.size, job.value)
-            self._writer.writerow((policy, replication, job.index, *origin, *drawn, *fate))
+            row: tuple[object, ...] = (policy, replication, job.index, *origin, *drawn, *fate)
+            if isinstance(job, LlmJob):
+                row += (job.first_token_at - job.arrival, job.output_tokens, job.cached_tokens)
+            self._writer.writerow(row)
 
         simulation.stats.on_job = record
 

@@ -38,6 +38,8 @@ class OptimisedPolicy:
 
 def optimize(study: Study, d: int | None) -> list[OptimisedPolicy]:
     system, given = study.system, dict(study.scenario.policy.model_extra or {})
+    if system.has_batching:
+        raise InputError(f"{study.origin}: servers: theory has no formula for batching servers")
     fixed = read_rule(system, given).querying if given.keys() & QUERY_KEYS else None
     d = d or (fixed.d if fixed else query_size(given))
     optimiser = optimiser_for(system, given, d)

@@ -19,11 +19,13 @@ from lagwise.experiments.results import (
 from lagwise.progress import Progress
 from lagwise.study import JobSpan, Study
 from lagwise_balancer.estimators.estimates import DelayAware, TimeAware
+from lagwise_balancer.model.batching import BatchingStation
 from lagwise_balancer.model.distributions import Constant, with_loss
 from lagwise_balancer.planning.stability import instability
 from lagwise_balancer.policies.builtin.bounded_hash import HASH
 from lagwise_balancer.policies.declaration import PolicyChoice
 from lagwise_balancer.scenario.distributions import build_delay
+from lagwise_balancer.simulator.batching import BatchingSimulation
 from lagwise_balancer.simulator.engine import Simulation
 from lagwise_balancer.simulator.first_servers import FirstServers
 from lagwise_balancer.simulator.statistics import Histogram, Statistics
@@ -55,9 +57,12 @@ def simulate(
     rows: list[list[ResultRow]] = []
     differences: defaultdict[tuple[str, str], list[Difference]] = defaultdict(list)
     histograms = defaultdict[str, Histogram](Histogram)
+    first_token_histograms = defaultdict[str, Histogram](Histogram)
 
     def prepare(title: str, number: int, simulation: Simulation) -> None:
         simulation.stats.histogram = histograms[title]
+        if study.system.has_batching:
+            simulation.stats.first_token_histogram = first_token_histograms[title]
         for observer in observers:
             observer(title, number, simulation)
 
@@ -113,7 +118,12 @@ def start(study: Study, policy: PolicyChoice, stats: Statistics) -> Simulation:
     if scenario.workload.keys is not None:
         stats.first_servers = FirstServers(system, pickers[0].key_source)
     delay, peer_delay = next(filter(None, delays), None), scenario.dispatcher.build_peer_delay()
-    simulation = Simulation(system, pickers, stream, delay, stats, study.seed, peer_delay)
+    parts = system, pickers, stream, delay, stats, study.seed, peer_delay
+    simulation = (
+        BatchingSimulation(*parts, _batching_stations(study))
+        if system.has_batching
+        else Simulation(*parts)
+    )
     if system.server_delays:
         simulation.feedback.server_delays = [
             own or Constant(math.inf)
@@ -123,6 +133,13 @@ def start(study: Study, policy: PolicyChoice, stats: Statistics) -> Simulation:
     for server, sizes in study.workload.initial_sizes(study.seed).items():
         simulation.preload(server, sizes)
     return simulation
+
+
+def _batching_stations(study: Study) -> list[BatchingStation]:
+    return [
+        BatchingStation(server.rate, server.build_batching(), study.workload.block_tokens)
+        for server in study.scenario.pool
+    ]
 
 
 def run_policy(

@@ -13,6 +13,9 @@ from lagwise_balancer.scenario.distributions import build_delay
 def theory(study: Study) -> ExperimentResults:
     study.require_traffic()
     system, results = study.system, new_results(study)
+    if system.has_batching:
+        results.notes.append("Theory has no formula for batching servers.")
+        return results
     if not system.poisson_arrivals:
         results.notes.append("Theory needs Poisson arrivals, so it has no answer here.")
         return results

@@ -34,7 +34,8 @@ class BatchingStation(Station):
         self.chunk_tokens: i64 = facts.chunk_tokens
         self.step_time: float = facts.step_time
         self.step_time_per_job: float = facts.step_time_per_job
-        self.cache = PrefixCache(i64(facts.cache_tokens) // block_tokens)
+        self.cache_tokens: i64 = facts.cache_tokens
+        self.cache = PrefixCache(self.cache_tokens // block_tokens)
         self.waiting: deque[LlmJob] = deque()  # the first may be partly prefilled
         self.starting: list[LlmJob] = []  # this step ends their prompts
         self.decoding: list[LlmJob] = []

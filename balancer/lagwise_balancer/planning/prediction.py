@@ -19,7 +19,7 @@ from lagwise_balancer.theory.split import random_split
 
 
 def predict(system: System, picker: Picker, undelayed: bool) -> Answer:
-    """Arrivals must be Poisson, no server overloaded or changing, and no job lost."""
+    """Arrivals must be Poisson, no server batching, overloaded or changing, and no job lost."""
     if "srpt" in system.disciplines:  # every formula is for servers that are blind to sizes
         return lower_bound(system, sees_size=True)
     if system.holds_jobs or system.classes or system.network_delay or system.learns_sizes:
@@ -47,7 +47,12 @@ def main() -> None:
     )
     sys.path += path
     picker = build_picker(policy, system, 0)
-    if not (system.loses_jobs or system.events or instability(system, picker.policy)):
+    if not (
+        system.loses_jobs
+        or system.events
+        or system.has_batching
+        or instability(system, picker.policy)
+    ):
         undelayed = not system.measure_delay and system.has_instant_feedback
         answer = predict(system, picker, undelayed)
         print("\n" + json.dumps({"kind": answer.kind, "mean_response": answer.mean_response}))

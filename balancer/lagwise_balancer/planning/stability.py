@@ -8,7 +8,8 @@ from lagwise_balancer.policies.policy import Policy
 
 def instability(system: System, policy: Policy) -> str | None:
     """The reason, if it is unstable."""
-    if system.loses_jobs or system.events:
+    # What a batching server can do depends on its cache hits, which only a run shows.
+    if system.loses_jobs or system.events or system.has_batching:
         return None
     if system.holds_jobs:  # a job goes where there is room, whatever the policy's own shares
         return _overload(system, None) or _idle_round_trips(system)

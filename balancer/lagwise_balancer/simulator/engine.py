@@ -35,7 +35,6 @@ class ProbedJob:
         self.late: list[int] = []
 
 
-@final
 class Simulation:
     """One policy on one job stream, with a picker for each dispatcher.
 
@@ -111,7 +110,7 @@ class Simulation:
         """Why the system is unstable, if the run has shown that it is."""
         limit = self.growth.longest_stable_queue()
         for number, server in enumerate(self.servers):
-            if float(server.station.count) > limit:
+            if float(self._backlog(number)) > limit:
                 return (
                     f"the queue at server {number} keeps growing: "
                     f"{server.station.count} jobs after {self.stream.drawn} arrivals"
@@ -122,6 +121,9 @@ class Simulation:
                 f"{self.stream.drawn} arrivals"
             )
         return None
+
+    def _backlog(self, number: int) -> i64:
+        return self.servers[number].station.count
 
     def _held(self) -> int:
         return 0 if self.front_end is None else int(self.front_end.held())

@@ -58,6 +58,17 @@ def difference(first: Statistics, second: Statistics, measure: str) -> Interval:
     return around(mean, [one - other for one, other in pairs])
 
 
+def difference_of_parts(
+    first: Sequence[PartialSum], second: Sequence[PartialSum]
+) -> Interval | None:
+    """The same for the means of these parts of the batches. None if either has no numbers."""
+    counts = [sum(int(part.count) for part in parts) for parts in (first, second)]
+    if not all(counts):
+        return None
+    gaps = [one - other for one, other in zip(part_means(first), part_means(second), strict=True)]
+    return around(statistics.fmean(gaps), gaps if min(counts) >= BATCHES else [])
+
+
 def means_by_batch(stats: Statistics, measure: str) -> list[float]:
     return [getattr(batch, measure) / batch.jobs for batch in stats.batches if batch.jobs]
 

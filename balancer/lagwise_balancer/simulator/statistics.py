@@ -141,11 +141,13 @@ class Statistics:
         # Told of every job, with its server, its response time if it has one, and how it ended.
         self.on_job: Callable[[Job, int, float | None, str], None] | None = None
         self.by_job: dict[int, tuple[int, float]] = {}
+        self.tokens_by_job: dict[int, tuple[float, int]] | None = None  # first token, and cached
 
     def keep_jobs(self) -> None:
         """For a short run that is compared job by job, `by_job` gets each server and response."""
         kept: dict[int, tuple[int, float]] = {}
         self.by_job = kept
+        self.tokens_by_job = {}
 
         def keep(job: Job, server: int, response: float | None, _: str) -> None:
             if response is not None:
@@ -199,6 +201,8 @@ class Statistics:
 
         `cached_tokens` is negative if the server did not tell it.
         """
+        if self.tokens_by_job is not None:
+            self.tokens_by_job[job.index] = (first_token, cached_tokens)
         if job.index < self.warmup:
             return
         batch = self._batch_of(job.index)
