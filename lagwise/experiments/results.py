@@ -8,8 +8,14 @@ from itertools import combinations
 from typing import Any, Literal
 
 from lagwise_balancer.common.compiled import is_compiled
-from lagwise_balancer.simulator.intervals import difference, mean_of, mean_of_part
-from lagwise_balancer.simulator.statistics import LOST, SHED, TIMED_OUT, Statistics
+from lagwise_balancer.model.system import BATCHING
+from lagwise_balancer.simulator.intervals import (
+    difference,
+    difference_of_parts,
+    mean_of,
+    mean_of_part,
+)
+from lagwise_balancer.simulator.statistics import BATCHES, LOST, SHED, TIMED_OUT, Statistics
 from lagwise_loadgen.traces.summary import TraceSummary
 
 FORMAT = 1
@@ -109,6 +115,13 @@ class ResultRow:
     replications: int | None = None
     first_server_share: float | None = None  # only if the jobs have keys
     first_server_share_ci95: float | None = None
+    mean_first_token: float | None = None  # these seven only for a language model
+    mean_first_token_ci95: float | None = None
+    p99_first_token: float | None = None
+    mean_between_tokens: float | None = None
+    mean_between_tokens_ci95: float | None = None
+    cache_hit_rate: float | None = None
+    cache_hit_rate_ci95: float | None = None
 
 
 @dataclass
@@ -126,6 +139,8 @@ class Difference:
     mean_weighted_response_ci95: float | None = None
     mean_cost: float | None = None
     mean_cost_ci95: float | None = None
+    mean_first_token: float | None = None
+    mean_first_token_ci95: float | None = None
 
 
 @dataclass
@@ -144,7 +159,9 @@ class ExperimentResults:
         return next(rows, None)
 
     def measures(self) -> list[str]:
-        """The mean response, and the mean cost or weighted mean if there are fees or values."""
+        """The mean response, and the other means that matter in this scenario."""
+        if any(group["discipline"] == BATCHING for group in self.scenario["servers"]):
+            return ["mean_response", "mean_first_token"]
         if any(group["fee"] or group["fee_per_size"] for group in self.scenario["servers"]):
             return ["mean_response", "mean_cost"]
         varied = self.scenario["workload"]["value"]["dist"] != "constant"
@@ -183,17 +200,21 @@ def measured_row(
     row.p50_response, row.p90_response, row.p95_response, row.p99_response, row.p999_response = (
         stats.histogram.quantile(share) for share in (0.5, 0.9, 0.95, 0.99, 0.999)
     )
-    if knows_servers:
+    _add_tokens(row, stats)
+    has_service_times = not stats.system.has_batching  # a batch serves its jobs together
+    if knows_servers and has_service_times:
         wait, cost = mean_of(stats, "wait"), mean_of(stats, "cost")
         row.mean_wait, row.mean_wait_ci95 = wait.mean, wait.half_width
         row.mean_cost, row.mean_cost_ci95 = cost.mean, cost.half_width
+    if knows_servers:
         duration = stats.last_completion - stats.first_arrival
         row.utilisation = [server.busy / duration if duration else 0.0 for server in stats.servers]
         if len(stats.servers) <= MAX_LISTED_SERVERS:
             row.by_server = [_server(stats, *e, duration) for e in enumerate(row.utilisation)]
         if (first := mean_of_part([b.at_first_server for b in stats.batches])[1]) is not None:
             row.first_server_share, row.first_server_share_ci95 = first.mean, first.half_width
-    if (slowdown := mean_of_part([batch.slowdowns for batch in stats.batches])[1]) is not None:
+    slowdown = mean_of_part([batch.slowdowns for batch in stats.batches])[1]
+    if slowdown is not None and has_service_times:
         row.mean_slowdown, row.mean_slowdown_ci95 = slowdown.mean, slowdown.half_width
     background_jobs, background = mean_of_part([batch.background for batch in stats.batches])
     if background is not None:
@@ -215,6 +236,22 @@ def measured_row(
         variance = stats.estimate_squared_error / samples - bias.mean**2
         row.estimate_spread = math.sqrt(max(0.0, variance))
     return row
+
+
+def _add_tokens(row: ResultRow, stats: Statistics) -> None:
+    jobs, first = mean_of_part([batch.first_tokens for batch in stats.batches])
+    if first is None or stats.first_token_histogram is None:
+        return
+    row.mean_first_token, row.mean_first_token_ci95 = first.mean, first.half_width
+    row.p99_first_token = stats.first_token_histogram.quantile(0.99)
+    row.settled = row.settled and first.settled
+    has_intervals = jobs >= BATCHES  # these parts count tokens, so they cannot tell
+    if gap := mean_of_part([batch.token_gaps for batch in stats.batches])[1]:
+        row.mean_between_tokens = gap.mean
+        row.mean_between_tokens_ci95 = gap.half_width if has_intervals else None
+    if hits := mean_of_part([batch.cached_tokens for batch in stats.batches])[1]:
+        row.cache_hit_rate = hits.mean
+        row.cache_hit_rate_ci95 = hits.half_width if has_intervals else None
 
 
 def _server(stats: Statistics, number: int, utilisation: float, duration: float) -> ServerResult:
@@ -268,6 +305,9 @@ def compare_runs(
     )
     if one[0].mean_cost is not None and other[0].mean_cost is not None:
         found.mean_cost, found.mean_cost_ci95 = cost.mean, cost.half_width
+    first_tokens = ([batch.first_tokens for batch in stats.batches] for _, stats in (one, other))
+    if first := difference_of_parts(*first_tokens):
+        found.mean_first_token, found.mean_first_token_ci95 = first.mean, first.half_width
     return found
 
 

@@ -73,6 +73,9 @@ POLICY_STYLES: dict[str, MarkerStyle] = {
     "myopic": (GREEN, ">", "none"),
     "fpi-rnd": (PINK, "d", "full"),
     "fpi-rr": (BLUE, "*", "none"),
+    "llm": (BLUE, "P", "left"),
+    "llm-affinity": (GREEN, "8", "full"),
+    "llm-product": (GOLD, "p", "full"),
 }
 # No style above uses these fills. Each row is used up before the next one is started.
 FALLBACK_STYLES: list[list[MarkerStyle]] = [

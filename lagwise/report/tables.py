@@ -56,6 +56,7 @@ def measures(results: ExperimentResults) -> list[Measure]:
     known = {
         "mean_response": ("mean response", unit),
         "mean_weighted_response": ("mean of value × response", unit),
+        "mean_first_token": ("mean time to first token", unit),
         "mean_cost": ("mean of fee + value × wait", DisplayUnit("", 1)),
     }
     return [Measure(key, *known[key]) for key in results.measures()]
@@ -70,6 +71,7 @@ def tables(results: ExperimentResults) -> list[TextTable]:
         found = [
             *(_side_by_side(results, each) for each in measures(results) if len(sources) > 1),
             _details(results, unit),
+            _tokens(results, unit),
             _kinds(results, unit),
             _costs(results, unit),
             _classes(results, unit),
@@ -135,7 +137,25 @@ def _details(results: ExperimentResults, unit: DisplayUnit) -> TextTable:
         if row.source != "theory"
     ]
     header = ["policy", "source", "jobs", "mean", "p50", "p99", "wait", "slowdown"]
-    return TextTable(f"Response time in {unit.name}", header, rows, 2)
+    width = -2 if "mean_first_token" in results.measures() else None  # batching has neither
+    rows = [row[:width] for row in rows]
+    return TextTable(f"Response time in {unit.name}", header[:width], rows, 2)
+
+
+def _tokens(results: ExperimentResults, unit: DisplayUnit) -> TextTable:
+    rows = [
+        [
+            *(row.policy, row.source),
+            unit.show(row.mean_first_token, row.mean_first_token_ci95),
+            unit.show(row.p99_first_token),
+            DisplayUnit("ms", 1000).show(row.mean_between_tokens),
+            _percent(row.cache_hit_rate),
+        ]
+        for row in results.results
+        if row.mean_first_token is not None
+    ]
+    header = ["policy", "source", "mean", "p99", "between tokens (ms)", "cache hits"]
+    return TextTable(f"Time to first token in {unit.name}", header, rows, 2)
 
 
 def _kinds(results: ExperimentResults, unit: DisplayUnit) -> TextTable:
@@ -244,9 +264,10 @@ def _servers(results: ExperimentResults) -> TextTable:
                     "" if row.estimate_spread is None else f"{row.estimate_spread:.2f}",
                 ]
             )
+    name = "time in prefill" if "mean_first_token" in results.measures() else "utilisation"
     return TextTable(
-        "Simulated servers: utilisation, and estimated minus true queue length",
-        ["policy", "utilisation", "bias", "spread"],
+        f"Simulated servers: {name}, and estimated minus true queue length",
+        ["policy", name, "bias", "spread"],
         rows,
     )
 

@@ -22,7 +22,12 @@ MEASURES = {
     "mean_weighted_response": "mean of value × response (s)",
     "mean_cost": "mean of fee + value × wait",
     "first_server_share": "share of jobs at their key's first server",
+    "mean_first_token": "mean time to first token (s)",
+    "mean_between_tokens": "mean time between tokens (s)",
+    "cache_hit_rate": "share of prompt tokens that were cached",
 }
+# These have no theory, and are shown only where they are known.
+OPTIONAL_MEASURES = ("first_server_share", "mean_between_tokens", "cache_hit_rate")
 UNITS = {
     "load": "share of capacity",
     "workload.rate": "jobs a second",
@@ -61,8 +66,9 @@ def write_files(sweep_results: SweepResults, folder: Path) -> None:
 
 def tabulated(sweep_results: SweepResults) -> list[str]:
     """The measures that get a table, and not only a plot."""
-    has_keys = any(row.get("first_server_share") is not None for row in sweep_results.rows)
-    return [*sweep_results.measures, *["first_server_share"] * has_keys]
+    rows = sweep_results.rows
+    known = [key for key in OPTIONAL_MEASURES if any(row.get(key) is not None for row in rows)]
+    return [*sweep_results.measures, *known]
 
 
 def _without_servers(row: Json) -> Json:
@@ -85,7 +91,7 @@ def table(sweep_results: SweepResults, key: str) -> TextTable:
             row["source"]
         ] = text
     sources = [*dict.fromkeys(row["source"] for row in sweep_results.rows)]
-    if key == "first_server_share":
+    if key in OPTIONAL_MEASURES:
         sources = [each for each in sources if each != "theory"]
     rows = [[*names, *(found.get(each, "") for each in sources)] for names, found in cells.items()]
     title = f"{MEASURES[key].capitalize()}, ± 95% interval"
