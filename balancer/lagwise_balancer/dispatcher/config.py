@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, model_validator
 
 from lagwise_balancer.common.errors import InputError
 from lagwise_balancer.common.listening import ListenAddress
@@ -82,6 +82,14 @@ class PoolConfig(BaseModel):
     gauge_token: str | None = Field(default=None, repr=False)
     # What the admin API has left, for a process that replaces another. Read only at the start.
     draining: list[str] = []  # backends, as HOST:PORT
+    states_frozen_after: bool | None = None
+
+    @model_validator(mode="after")
+    def _note_stated_health(self) -> Self:
+        """JSON, in which other processes get this, does not tell a default from a setting."""
+        if self.states_frozen_after is None:
+            self.states_frozen_after = "frozen_after" in self.health.model_fields_set
+        return self
 
 
 def _own_settings(pool: PoolConfig) -> dict[str, Any]:
@@ -121,6 +129,13 @@ class DispatcherConfig(PoolConfig):
     siblings: Siblings | None = None
     member: GroupMember | None = None
     own_classes: list[str] = []  # as for `draining`
+    states_response_timeout: bool | None = None
+
+    @model_validator(mode="after")
+    def _note_stated_timeout(self) -> Self:
+        if self.states_response_timeout is None:
+            self.states_response_timeout = "response_timeout" in self.proxy.model_fields_set
+        return self
 
     def by_pool(self) -> dict[str, Self]:
         """For each pool, the settings of a dispatcher that has no other."""

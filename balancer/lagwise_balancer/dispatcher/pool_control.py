@@ -14,6 +14,7 @@ from lagwise_balancer.dispatcher.feedback.channels import make_channels
 from lagwise_balancer.dispatcher.feedback.peers.peering import Peering
 from lagwise_balancer.dispatcher.journal.writer import Journal
 from lagwise_balancer.dispatcher.key_warning import key_warning
+from lagwise_balancer.dispatcher.model_polls import ModelPolls
 from lagwise_balancer.dispatcher.pool.backend import Backend
 from lagwise_balancer.dispatcher.pool.backend_pool import BackendPool
 from lagwise_balancer.dispatcher.pool.checks import HealthChecker
@@ -68,7 +69,11 @@ class PoolControl:
         self._checker = HealthChecker(self.supervisor, session)
         self._peering = peering
         self._peers = peering.join(self.name, leasing)
-        self._channels = [*make_channels(leasing, session), self._peers]
+        self._channels = [
+            *make_channels(leasing, session),
+            ModelPolls(leasing, session),
+            self._peers,
+        ]
         self._leaving: list[Backend] = []
         self._key_warning: str | None = None
         self.pool.backends = [Backend(address, config.health) for address in config.backends]

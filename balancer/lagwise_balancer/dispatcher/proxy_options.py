@@ -26,4 +26,6 @@ def read_options(config: DispatcherConfig) -> ProxyOptions:
     )
     options.has_values |= any(route.value is not None for route in config.routes)
     options.has_routes = bool(config.routes)
+    if not config.states_response_timeout:  # a generation is silent until its end, unless streamed
+        options.generation_timeout = max(proxy.response_timeout, proxy.stream_timeout)
     return options

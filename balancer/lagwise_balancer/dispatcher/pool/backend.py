@@ -8,6 +8,7 @@ from lagwise_balancer.common.network import Address
 from lagwise_balancer.dispatcher.pool.health import Health
 from lagwise_balancer.dispatcher.pool.lease import Endpoint
 from lagwise_balancer.model.system import ServerFacts
+from lagwise_balancer.protocol.openai.models import ModelList
 from lagwise_balancer.scenario.serving import HealthTable
 
 STATES: Final = ("up", "warming", "ejected", "down", "draining")
@@ -55,6 +56,8 @@ class Backend(Endpoint):
         self.serving = False  # these three are the rotation's
         self.credit = math.inf
         self.credit_per_decision = 0.0
+        self.models: ModelList | None = None  # these two only where the pool reads prompts
+        self.keeps_no_list = False  # it has been reached, but gives no list of models
         self.health = Health(rules)
         self.feedback = FeedbackState()
         self.stats = BackendStatistics()

@@ -15,6 +15,8 @@ from lagwise_balancer.dispatcher.pool.lease import (
     Lease,
     Pool,
 )
+from lagwise_balancer.dispatcher.pool.model_table import ModelTable
+from lagwise_balancer.dispatcher.pool.prompt_try import PromptTry
 from lagwise_balancer.dispatcher.pool.supervisor import HealthSupervisor
 from lagwise_balancer.protocol.headers import JOB_HEADER
 
@@ -23,16 +25,20 @@ _JOB_HEADER: Final = JOB_HEADER.encode()
 
 
 class LeaseOwner(Pool):
-    """What a lease needs of its pool. Feedback channels set the last three attributes."""
+    """What a lease needs of its pool. Feedback channels set the last four attributes."""
 
     def __init__(self, pool: BackendPool) -> None:
         super().__init__()
         self.pool = pool
         self.supervisor = HealthSupervisor(pool)
         self.streams_asked = 0
+        self.models: ModelTable | None = None  # while it reads prompts
         self.names_jobs = False
         self.request_fields: Fields = []
         self.read_headers: Callable[[Backend, dict[bytes, bytes]], None] | None = None
+
+    def prompt_key(self) -> bytes:
+        return self.pool.prompt_key
 
     def pass_over(self, backend: Backend) -> None:
         """One that refuses or drops streams always has the fewest, so it must wait for its turn."""
@@ -59,6 +65,7 @@ class BackendLease(Lease):
         self.gate: Gate | None = None  # these three while it counts against a limit
         self.visit: Visit | None = None
         self.load: ServerLoad | None = None
+        self.prompt = PromptTry(owner.pool, backend) if owner.reads_prompts else None
         if stream:
             backend.streams += 1
 
@@ -107,9 +114,30 @@ class BackendLease(Lease):
         if self.gate is not None and self.visit is not None:
             self.gate.on_given_up(self.visit, self.owner.pool.scenario_time(now))
 
+    def on_first_token(self, now: float) -> None:
+        if self.prompt is not None:
+            self.prompt.on_first_token(now)
+
+    def on_response_id(self, response_id: str) -> None:
+        if self.owner.models is not None:
+            self.owner.models.remember(response_id, self.backend)
+
+    def on_usage(self, prompt_tokens: int, cached_tokens: int, empty: bool) -> None:
+        prompt = self.prompt
+        if prompt is not None:
+            prompt.prompt_tokens, prompt.cached_tokens = prompt_tokens, cached_tokens
+            prompt.faulty = empty and prompt_tokens < 0  # a server may put an error in the stream
+
+    def on_unserved(self) -> None:
+        if self.prompt is not None:
+            self.prompt.faulty = True
+
     def on_response_complete(self, status: int) -> None:
         if status == 500 or 502 <= status <= 504:
             self.owner.supervisor.on_failure(self.backend, f"status {status}")
+        elif status == 200 and self.prompt is not None and self.prompt.faulty:
+            self.owner.supervisor.on_failure(self.backend, "a stream without any token")
+            return
         else:
             self.owner.supervisor.on_success(self.backend)
         self.succeeded = 200 <= status < 400  # a quick failure must not pass for speed
@@ -143,6 +171,9 @@ class BackendLease(Lease):
 
     def _settle(self, now: float, seconds: float) -> None:
         self.settled = True
+        if self.prompt is not None:
+            self.prompt.finish(now)
+            self.prompt = None
         pool, gate, visit, load, weight = self.owner.pool, self.gate, self.visit, self.load, 1.0
         if gate is not None and visit is not None and load is not None:
             weight = gate.on_end(visit, load, pool.scenario_time(now), seconds > 0.0)

@@ -27,6 +27,9 @@ MIN_TIMER: Final = 0.001  # the event loop's resolution
 
 # Takes a lease at one of these servers.
 Sender = Callable[[RequestFacts, float, tuple[int, ...], Visit], Lease]
+# Gives the servers that have the request's model: among these if it can, and otherwise beyond them.
+Narrower = Callable[[RequestFacts, tuple[int, ...]], tuple[int, ...]]
+Line = tuple[Backend, ...]
 
 
 @final
@@ -37,7 +40,7 @@ class HeldRequest(Hold):
         self.gate = gate
         self.request = request
         self.visit = visit
-        self.backend: Backend | None = None  # the only one that it waits for, if any
+        self.line: Line = ()  # the only backends that it waits for, if not any will do
         self.outcome: Lease | Unavailable | None = None  # until the proxy has been told
 
     def cancel(self, now: float) -> None:
@@ -60,17 +63,23 @@ class Holder:
     """
 
     def __init__(
-        self, pool: BackendPool, owner: Pool, send: Sender, awaits_backends: Callable[[], bool]
+        self,
+        pool: BackendPool,
+        owner: Pool,
+        send: Sender,
+        awaits_backends: Callable[[], bool],
+        narrow: Narrower,
     ) -> None:
         self.pool = pool
         self.owner = owner
         self.send = send
+        self.narrow = narrow
         self.awaits_backends = awaits_backends
         self.held_times = TimeHistogram(edges_between(0.0005, 100.0))
         self.shed = dict.fromkeys(SHED_CAUSES, 0)
         self.withdrawn = 0
-        # The sticky requests that wait for each backend, oldest first. No line is empty.
-        self._lines: dict[Backend, OrderedDict[HeldRequest, None]] = {}
+        # Those that a cookie or a model ties to some backends, oldest first. No line is empty.
+        self._lines: dict[Line, OrderedDict[HeldRequest, None]] = {}
         self._timer: asyncio.TimerHandle | None = None
         self._timer_due = math.inf
 
@@ -90,8 +99,11 @@ class Holder:
         if gate is not None and not (system.holds_jobs or system.learns_sizes or gate.queue.length):
             self.pool.gate = None
 
-    def has_line(self, backend: Backend) -> bool:
-        return backend in self._lines
+    def room_among(self, gate: Gate, visit: Visit, servers: tuple[int, ...]) -> tuple[int, ...]:
+        """For a new request that only these servers can take."""
+        if self._lines and self._line_of(servers) in self._lines:
+            return ()
+        return tuple([each for each in servers if gate.admits_at(visit, each, visit.arrived_at)])
 
     def hold(
         self,
@@ -99,13 +111,13 @@ class Holder:
         request: RequestFacts,
         visit: Visit,
         now: float,
-        backend: Backend | None = None,
+        servers: tuple[int, ...] = (),
     ) -> Hold:
-        """With `backend`, the request waits for that one for as long as it takes requests."""
+        """With `servers`, the request waits for those for as long as they take requests."""
         held = visit.owner = HeldRequest(self, gate, request, visit)
-        if backend is not None:
-            held.backend, visit.sticky = backend, True
-            self._lines.setdefault(backend, OrderedDict())[held] = None
+        if servers:
+            visit.sticky = True
+            self._join_line(held, servers)
         gate.hold(visit, self.pool.scenario_time(now))
         self.owner.in_flight += 1
         self.move()
@@ -131,13 +143,12 @@ class Holder:
             yields = sticky is None or _is_ahead(gate.queue, sticky.visit)
             if yields and (visit := gate.release(offered, now)) is not None:
                 held = self._note_exit(visit, now)
-                pool.rotation.earn_credit()
-                held.outcome = self.send(held.request, at, gate.servers_with_room, visit)
-            elif sticky is not None and (backend := sticky.backend) is not None:
+                self._send(held, at, gate.servers_with_room)
+            elif sticky is not None:
+                room = _with_room(gate, sticky, now)
                 gate.release_sticky(sticky.visit, now)
                 held = self._note_exit(sticky.visit, now)
-                pool.rotation.earn_credit()
-                held.outcome = self.send(held.request, at, (backend.server,), held.visit)
+                self._send(held, at, room)
             elif (visit := gate.shed(now)) is not None:
                 held = self._note_exit(visit, now)
                 self.shed[gate.shed_cause] += 1
@@ -156,20 +167,40 @@ class Holder:
             self._timer = asyncio.get_running_loop().call_later(delay, self._on_timer)
             self._timer_due = due
 
+    def _send(self, held: HeldRequest, at: float, room: tuple[int, ...]) -> None:
+        """The lists of models may have changed while it waited, and they overrule a limit."""
+        self.pool.rotation.earn_credit()
+        if self.pool.picker.reads_prompts:
+            room = self.narrow(held.request, room)
+        held.outcome = self.send(held.request, at, room, held.visit) if room else NO_BACKEND
+
+    def _line_of(self, servers: tuple[int, ...]) -> Line:
+        return tuple([self.pool.backends[server] for server in servers])
+
+    def _join_line(self, held: HeldRequest, servers: tuple[int, ...]) -> None:
+        held.line = self._line_of(servers)
+        self._lines.setdefault(held.line, OrderedDict())[held] = None
+
     def _dissolve_lines(self, gate: Gate) -> None:
-        """Those who wait for a backend that takes no more requests now wait for any."""
-        for backend in [each for each in self._lines if not each.serving]:
-            for held in self._lines.pop(backend):
-                held.backend = None
-                gate.queue.share(held.visit)
+        """Those whose backends take no more requests now wait for any that has their model."""
+        serving = self.pool.rotation.numbers
+        for line in [each for each in self._lines if not _is_served(each)]:
+            for held in self._lines.pop(line):
+                held.line, servers = (), self.narrow(held.request, serving)
+                if servers != serving and _is_served(self._line_of(servers)):
+                    self._join_line(held, servers)
+                else:
+                    gate.queue.share(held.visit)
 
     def _next_sticky(self, gate: Gate, now: float) -> HeldRequest | None:
-        """The head of a line whose backend has room."""
-        for backend, line in self._lines.items():
+        """The oldest head of a line that has a backend with room. Lines may share backends."""
+        oldest: HeldRequest | None = None
+        for line in self._lines.values():
             held = next(iter(line))
-            if gate.admits_at(held.visit, backend.server, now):
-                return held
-        return None
+            is_older = oldest is None or held.visit.number < oldest.visit.number
+            if is_older and _with_room(gate, held, now):
+                oldest = held
+        return oldest
 
     def _on_timer(self) -> None:
         self._timer, self._timer_due = None, math.inf
@@ -178,13 +209,22 @@ class Holder:
     def _note_exit(self, visit: Visit, now: float) -> HeldRequest:
         held: HeldRequest = visit.owner
         visit.owner = None
-        if held.backend is not None:
-            del self._lines[held.backend][held]
-            if not self._lines[held.backend]:
-                del self._lines[held.backend]
+        if held.line:
+            del self._lines[held.line][held]
+            if not self._lines[held.line]:
+                del self._lines[held.line]
         self.owner.in_flight -= 1
         self.held_times.add((now - visit.arrived_at) / self.pool.speedup)
         return held
+
+
+def _is_served(line: Line) -> bool:
+    return any(backend.serving for backend in line)
+
+
+def _with_room(gate: Gate, held: HeldRequest, now: float) -> tuple[int, ...]:
+    servers = [backend.server for backend in held.line if backend.serving]
+    return tuple([server for server in servers if gate.admits_at(held.visit, server, now)])
 
 
 def _is_ahead(queue: Queue, sticky: Visit) -> bool:

@@ -10,8 +10,29 @@ from mypy_extensions import mypyc_attr
 
 from lagwise_balancer.common.network import Address
 from lagwise_balancer.model.job import RequestFacts
+from lagwise_balancer.model.prompts import Prompt
 
 Fields = list[tuple[bytes, bytes]]
+
+
+class Demand:
+    """What a request asks of a pool that reads prompts. The names are the client's text."""
+
+    def __init__(self, model: str, previous_response: str, prompt: Prompt | None) -> None:
+        self.model = model  # empty if it names none, as is the next
+        self.previous_response = previous_response
+        self.prompt = prompt
+        self.lists_with: Fields | None = None  # its credentials, if it asks for the list of models
+
+
+@mypyc_attr(acyclic=True)
+class LiveRequest(RequestFacts):
+    def __init__(self) -> None:
+        self.size = self.value = -1.0
+        self.demand: Demand | None = None
+
+    def prompt(self) -> Prompt | None:
+        return None if self.demand is None else self.demand.prompt
 
 
 class Endpoint:
@@ -65,6 +86,21 @@ class Lease:
         """No response has begun, and the client or our timeout has stopped waiting for one."""
         raise NotImplementedError
 
+    def on_first_token(self, now: float) -> None:
+        """This and the next three are only for a pool that reads prompts."""
+        raise NotImplementedError
+
+    def on_response_id(self, response_id: str) -> None:
+        raise NotImplementedError
+
+    def on_usage(self, prompt_tokens: int, cached_tokens: int, empty: bool) -> None:
+        """A count of -1 is unknown. `empty` says that it was a stream without any token."""
+        raise NotImplementedError
+
+    def on_unserved(self) -> None:
+        """The try has failed, or has been answered with an error."""
+        raise NotImplementedError
+
     def on_response_complete(self, status: int) -> None:
         raise NotImplementedError
 
@@ -87,6 +123,15 @@ class Unavailable:
     def __init__(self, cause: str, shed: str = "") -> None:
         self.cause = cause
         self.shed = shed  # the cause in one word, if the queue has refused the request
+
+
+class OwnAnswer(Unavailable):
+    """The pool answers by itself, in JSON."""
+
+    def __init__(self, status: int, body: bytes) -> None:
+        super().__init__("")
+        self.status = status
+        self.body = body
 
 
 class Hold:
@@ -112,6 +157,10 @@ class Wait:
 class Pool:
     def __init__(self) -> None:
         self.in_flight = 0  # requests that are held, and leases that have not been released
+        self.reads_prompts = False
+
+    def prompt_key(self) -> bytes:
+        raise NotImplementedError
 
     def acquire(
         self, request: RequestFacts, now: float, opens_stream: bool
@@ -123,7 +172,7 @@ class Pool:
         """For a request that must go to this backend. None if that takes no more requests."""
         raise NotImplementedError
 
-    def can_retry(self, tried: list[Endpoint]) -> bool:
+    def can_retry(self, tried: list[Endpoint], demand: Demand | None = None) -> bool:
         """Whether a backend is left that has not been tried."""
         raise NotImplementedError
 

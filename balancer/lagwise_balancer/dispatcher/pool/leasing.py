@@ -1,5 +1,6 @@
 """Gives each request a lease on a `BackendPool`: at once, or after probes or the queue."""
 
+import asyncio
 import logging
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
@@ -12,17 +13,22 @@ from lagwise_balancer.dispatcher.pool.backend_lease import BackendLease, LeaseOw
 from lagwise_balancer.dispatcher.pool.backend_pool import BackendPool
 from lagwise_balancer.dispatcher.pool.holding import NO_BACKEND, Holder
 from lagwise_balancer.dispatcher.pool.lease import (
+    Demand,
     Endpoint,
     Hold,
     Lease,
+    OwnAnswer,
     Unavailable,
     Wait,
 )
+from lagwise_balancer.dispatcher.pool.model_table import demand_of
 from lagwise_balancer.dispatcher.pool.sticky import TOP_LEVEL_POOL, StickyCookie
 from lagwise_balancer.model.job import RequestFacts
+from lagwise_balancer.protocol.openai.models import NOT_FOUND
 from lagwise_balancer.scenario.affinity import StickySettings
 
 Prober = Callable[[list[Backend]], Awaitable[list[Backend]]]
+NO_MODEL: Final = OwnAnswer(404, NOT_FOUND)
 
 log: Final = logging.getLogger("lagwise")
 
@@ -31,7 +37,7 @@ log: Final = logging.getLogger("lagwise")
 class LeasingPool(LeaseOwner):
     def __init__(self, pool: BackendPool) -> None:
         super().__init__(pool)
-        self.holder = Holder(pool, self, self._send, self._awaits_checks)
+        self.holder = Holder(pool, self, self._send, self._awaits_checks, self._narrow)
         self.probe: Prober | None = None  # set by a feedback channel; returns those to choose among
         self.sticky: StickyCookie | None = None
         self._warned_of_no_secret = False
@@ -53,6 +59,11 @@ class LeasingPool(LeaseOwner):
     def acquire(
         self, request: RequestFacts, now: float, opens_stream: bool
     ) -> Lease | Wait | Hold | Unavailable:
+        if self.models is not None:
+            if (demand := self.models.awaiting_lists(request)) is not None:
+                return Wait(partial(self._after_lists, request, demand, opens_stream))
+            if (seconds := self._stagger(request)) > 0.0:
+                return Wait(partial(self._after_stagger, request, seconds))
         if self.sticky is not None and (backend := self._named_by_cookie(request)) is not None:
             return self._admit_sticky(request, now, backend, opens_stream)
         if self.probe is not None or self._awaits_checks():
@@ -68,7 +79,9 @@ class LeasingPool(LeaseOwner):
             return None
         return cast(Lease, self._lease(request, now, (backend.server,), None, False))
 
-    def can_retry(self, tried: list[Endpoint]) -> bool:
+    def can_retry(self, tried: list[Endpoint], demand: Demand | None = None) -> bool:
+        if self.models is not None and demand is not None:
+            return len(self.models.offer(demand, (), tried)) > 0
         return len(self.pool.rotation.untried(tried)) > 0
 
     def retry(
@@ -77,11 +90,58 @@ class LeasingPool(LeaseOwner):
         offered, backend = self.pool.rotation.offer(tried), self._named_by_cookie(request)
         if backend is not None and (tried is None or backend not in tried):
             offered = (backend.server,)
+        elif self.models is not None:
+            offered = self._narrow(request, offered, tried)
         return self._lease(request, now, offered, None, opens_stream)
 
     def _named_by_cookie(self, request: RequestFacts) -> Backend | None:
         sticky = self.sticky
-        return None if sticky is None else sticky.backend_of(sticky.token_in(request))
+        backend = None if sticky is None else sticky.backend_of(sticky.token_in(request))
+        if backend is not None and self.models is not None:
+            return backend if backend.server in self._narrow(request, (backend.server,)) else None
+        return backend
+
+    def _narrow(
+        self, request: RequestFacts, offered: tuple[int, ...], tried: list[Endpoint] | None = None
+    ) -> tuple[int, ...]:
+        """To the backends that have the request's model. It may go beyond `offered` for them."""
+        if self.models is None or (demand := demand_of(request)) is None:
+            return offered
+        return self.models.offer(demand, offered, tried)
+
+    async def _after_lists(
+        self, request: RequestFacts, demand: Demand, stream: bool
+    ) -> Lease | Hold | Unavailable:
+        models = self.models
+        self.in_flight += 1  # so that the limit on requests bounds those that wait here
+        try:
+            if models is not None and demand.lists_with is not None:
+                if (listing := await models.list_for(demand.lists_with)) is not None:
+                    return OwnAnswer(200, listing)
+            elif models is not None:
+                await models.refresh()
+                if self.pool.backends and not models.takers(demand):
+                    return NO_MODEL
+        finally:
+            self.in_flight -= 1
+        return await self._after_waiting(request, stream)
+
+    def _stagger(self, request: RequestFacts) -> float:
+        """In real seconds. A request that a cookie places needs no decision, and so no wait."""
+        pool = self.pool
+        if not pool.picker.staggers or not pool.backends or self._named_by_cookie(request):
+            return 0.0
+        return pool.picker.stagger(request) / pool.speedup
+
+    async def _after_stagger(
+        self, request: RequestFacts, seconds: float
+    ) -> Lease | Hold | Unavailable:
+        self.in_flight += 1
+        try:
+            await asyncio.sleep(seconds)
+        finally:
+            self.in_flight -= 1
+        return await self._after_waiting(request, False)
 
     def _offer_for_stream(self, offered: tuple[int, ...]) -> tuple[int, ...]:
         """Open streams are no part of a queue, so the policy alone would not spread them."""
@@ -112,11 +172,24 @@ class LeasingPool(LeaseOwner):
     ) -> Lease | Hold | Unavailable:
         pool, gate = self.pool, self.pool.gate
         if gate is None or opens_stream or not pool.rotation.serving:
-            return self._lease(request, now, pool.rotation.offer(None), probed, opens_stream)
+            offered = pool.rotation.offer(None)
+            if self.models is not None:
+                offered = self._narrow(request, offered)
+                if probed is not None:
+                    probed = [each for each in probed if each.server in offered]
+            return self._lease(request, now, offered, probed, opens_stream)
         visit = gate.visit(request.route(), request.value, pool.scenario_time(now))
-        room = gate.room(visit, pool.rotation.preview())
-        if not room:
-            return self.holder.hold(gate, request, visit, now)
+        offered = pool.rotation.preview()
+        if self.models is not None and (own := self._narrow(request, offered)) != offered:
+            if not own:
+                return NO_BACKEND
+            room = self.holder.room_among(gate, visit, own)
+            if not room:
+                return self.holder.hold(gate, request, visit, now, own)
+        else:
+            room = gate.room(visit, offered)
+            if not room:
+                return self.holder.hold(gate, request, visit, now)
         pool.rotation.earn_credit()
         if probed is not None:
             probed = [each for each in probed if each.server in room]
@@ -128,10 +201,8 @@ class LeasingPool(LeaseOwner):
         pool, gate, visit = self.pool, self.pool.gate, None
         if gate is not None and not opens_stream:
             visit = gate.visit(request.route(), request.value, pool.scenario_time(now))
-            if self.holder.has_line(backend) or not gate.admits_at(
-                visit, backend.server, visit.arrived_at
-            ):
-                return self.holder.hold(gate, request, visit, now, backend)
+            if not self.holder.room_among(gate, visit, (backend.server,)):
+                return self.holder.hold(gate, request, visit, now, (backend.server,))
         pool.rotation.earn_credit()
         return self._send(request, now, (backend.server,), visit, None, opens_stream)
 

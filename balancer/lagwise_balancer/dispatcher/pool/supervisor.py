@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import math
+from collections.abc import Callable
 from time import monotonic
 from typing import Final, final
 
@@ -21,6 +22,8 @@ class HealthSupervisor:
         self.rotation = pool.rotation
         self.successes = 0
         self.awaits_first_checks = False
+        self.ejects_frozen = True
+        self.on_recovery: Callable[[Backend], None] | None = None
         self._updated = asyncio.Event()
 
     def update_rotation(self) -> None:
@@ -42,7 +45,7 @@ class HealthSupervisor:
             health = backend.health
             if health.waiting:
                 health.silent_for += seconds
-                if health.late_requests and not health.frozen:
+                if health.late_requests and not health.frozen and self.ejects_frozen:
                     others = outliers.others_of(backend, self.rotation.serving)
                     if self.rotation.may_eject(backend) and outliers.is_frozen(health, others, now):
                         health.frozen = True
@@ -53,6 +56,8 @@ class HealthSupervisor:
         """A health check has ended, or a connect has failed."""
         backend.health.times_out = fault is not None and TIMED_OUT in fault
         was_new = backend.health.awaits_first_check
+        if fault is None and backend.health.misses and self.on_recovery is not None:
+            self.on_recovery(backend)  # it may have been restarted, even if it was never down
         if backend.health.on_check(fault is None, reachable, monotonic()):
             if fault is not None or not was_new:
                 log.warning(

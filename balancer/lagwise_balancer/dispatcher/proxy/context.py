@@ -4,6 +4,7 @@ from typing import final
 
 from lagwise_balancer.dispatcher.pool.lease import Pool
 from lagwise_balancer.dispatcher.proxy.counters import ProxyCounters
+from lagwise_balancer.dispatcher.proxy.gathering import Gathering
 from lagwise_balancer.dispatcher.proxy.options import ProxyOptions
 from lagwise_balancer.dispatcher.proxy.retry_budget import RetryBudget
 from lagwise_balancer.dispatcher.proxy.route import Route, Router
@@ -20,6 +21,7 @@ class ProxyContext:
         self.connector = connector
         self.options = options
         self.counters = counters
+        self.gathering = Gathering()
         self.draining = False
 
     def elapse(self, seconds: float) -> None:

@@ -8,13 +8,22 @@ from typing import Final, final
 from mypy_extensions import mypyc_attr
 
 from lagwise_balancer.common.network import describe_error
-from lagwise_balancer.dispatcher.pool.lease import Endpoint, Fields, Hold, Lease, Unavailable, Wait
+from lagwise_balancer.dispatcher.pool.lease import (
+    Endpoint,
+    Fields,
+    Hold,
+    Lease,
+    OwnAnswer,
+    Unavailable,
+    Wait,
+)
 from lagwise_balancer.dispatcher.proxy import failure as failures
 from lagwise_balancer.dispatcher.proxy.access_log import QueueRecord, access_log_line
 from lagwise_balancer.dispatcher.proxy.context import ProxyContext
 from lagwise_balancer.dispatcher.proxy.failure import Failure
 from lagwise_balancer.dispatcher.proxy.grpc import GrpcCall
 from lagwise_balancer.dispatcher.proxy.headers import Headers
+from lagwise_balancer.dispatcher.proxy.inference import Inference
 from lagwise_balancer.dispatcher.proxy.request import (
     BODY_BUFFER,
     IDEMPOTENT,
@@ -73,6 +82,7 @@ class Exchange(ResponseHandler):
         self.tries = 0
         self.resends = 0
         self.tried: list[Endpoint] | None = None
+        self.inference: Inference | None = None  # only where the pool reads prompts
 
     # the client's side
 
@@ -94,6 +104,8 @@ class Exchange(ResponseHandler):
             self._fail(self.refusal.status, self.refusal.cause, self.refusal.fields, close=True)
         elif self.backend is not None and self._has_unsent():
             self._upload(self.backend)
+        elif self.inference is not None:
+            self.inference.on_upload(self.body, self.body_size)
 
     def end_upload(self) -> None:
         """The client has ended its direction of the tunnel. What it had sent still goes first."""
@@ -118,7 +130,9 @@ class Exchange(ResponseHandler):
     def on_client_silent(self) -> None:
         """It has ended its direction. It has usually left, but may be waiting for its answer."""
         hold, now = self.hold, monotonic()
-        if hold is not None and hold.optional and self._may_be_half_closed(now):
+        if self.inference is not None and self.inference.api:
+            self.abandon()  # as inference servers do, since a generation costs too much to guess
+        elif hold is not None and hold.optional and self._may_be_half_closed(now):
             hold.cancel(now)
             self.hold = None
             self._first_try(self.route.pool.retry(self.request, now, None, False), now)
@@ -130,7 +144,16 @@ class Exchange(ResponseHandler):
     def has_room(self) -> bool:
         if self.hold is not None:  # its body stays in the socket
             return self.request.complete
-        return self.body_size <= BODY_BUFFER if self.backend is None else self.backend.writable
+        if self.backend is not None:
+            return self.backend.writable
+        inference = self.inference
+        return self.body_size <= BODY_BUFFER or (inference is not None and inference.has_room())
+
+    def forget_body(self, inference: Inference) -> None:
+        """A gathered body is kept for a retry, however large, until that can hardly come."""
+        inference.forget_body()
+        if self.end_sent and (self.body_size > BODY_BUFFER or self.client.begun):
+            self.body, self.body_kept, self.pieces_sent = [], False, 0
 
     def throttle_response(self) -> None:
         if self.backend is not None:
@@ -175,16 +198,22 @@ class Exchange(ResponseHandler):
             lease.on_response_headers(status, headers.withheld, now)
             if status == 429:
                 lease.on_retry_after(retry_after(headers))
-            elif has_body and b"content-length" not in headers.withheld:
+            if self.inference is not None and self.inference.api:
+                self.inference.on_headers(lease, status, headers)
+            elif status != 429 and has_body and b"content-length" not in headers.withheld:
                 self.event_stream = is_event_stream(headers)
                 # A subscription is a GET. A streamed answer to a POST, as of an LLM, is work.
                 if self.event_stream and self.request.method == b"GET":
                     lease.on_idle_stream(now)
         self._add_own_fields(headers)
         self.client.send_headers(status, reason, headers, has_body)
+        if self.inference is not None:
+            self.forget_body(self.inference)
 
     def on_body(self, data: bytes) -> None:
         self.client.send_body(data)
+        if self.inference is not None and self.lease is not None:
+            self.inference.on_body(self.lease, data)
 
     def on_packet_end(self) -> None:
         self.packet_at = 0.0
@@ -210,6 +239,8 @@ class Exchange(ResponseHandler):
         if lease is not None:
             if trailers is not None and trailers.withheld:
                 lease.on_trailers(trailers.withheld)
+            if self.inference is not None:
+                self.inference.on_complete(lease)
             lease.on_response_complete(client.status)
         client.end(trailers)
         self._finish(reusable and self.end_sent and not self._has_unsent())
@@ -218,6 +249,7 @@ class Exchange(ResponseHandler):
         lease = self.lease
         if lease is None:
             return
+        lease.on_unserved()
         if failure.status < 500:
             self._fail(failure.status, failure.text)
             return
@@ -266,29 +298,44 @@ class Exchange(ResponseHandler):
                 self._fail(refusal.status, refusal.cause, refusal.fields)
                 return
         self.route.retry_budget.requests += 1.0
-        limit = context.options.max_in_flight
+        if not self.route.pool.reads_prompts or self.request.opens_stream:
+            self._ask_pool(self.began_at)
+            return
+        inference = Inference(self.request, self.route.pool, context.gathering, self._after_reading)
+        self.inference = inference
+        inference.begin()
+        if inference.gathers:
+            self.on_continue()
+            inference.on_upload(self.body, self.body_size)
+
+    def _after_reading(self) -> None:
+        self._ask_pool(monotonic())
+        self.client.advance()
+
+    def _ask_pool(self, now: float) -> None:
+        limit = self.context.options.max_in_flight
         if self.route.pool.in_flight >= limit:
             self._fail(503, f"the limit is {limit} requests in flight")
             return
-        if self.login.stream is not None and self._resume_login(self.login.stream):
+        if self.login.stream is not None and self._resume_login(self.login.stream, now):
             return
-        outcome = self.route.pool.acquire(self.request, self.began_at, self.request.opens_stream)
+        outcome = self.route.pool.acquire(self.request, now, self.request.opens_stream)
         if isinstance(outcome, Wait):
             self.waiting = asyncio.create_task(self._wait_for_lease(outcome))
         else:
-            self._first_try(outcome, self.began_at)
+            self._first_try(outcome, now)
 
-    def _resume_login(self, stream: BackendStream) -> bool:
+    def _resume_login(self, stream: BackendStream, now: float) -> bool:
         """If the connection is lost, the next backend asks the client to log in again."""
         lease = None
-        if stream.can_resume(self.began_at):
-            lease = self.route.pool.acquire_at(self.request, self.began_at, stream.endpoint)
+        if stream.can_resume(now):
+            lease = self.route.pool.acquire_at(self.request, now, stream.endpoint)
         if lease is None:
             self.login.close()
             return False
         self.lease, self.login.stream = lease, None
         self.tries += 1
-        self._attach(stream, lease.request_fields(), self.began_at)
+        self._attach(stream, lease.request_fields(), now)
         return True
 
     async def _wait_for_lease(self, wait: Wait) -> None:
@@ -303,6 +350,9 @@ class Exchange(ResponseHandler):
         elif isinstance(outcome, Hold):
             self.hold, self.queued = outcome, QueueRecord(outcome.queue_length)
             outcome.on_outcome = self._after_hold
+        elif isinstance(outcome, OwnAnswer):
+            self.client.reply_json(outcome.status, outcome.body, self.context.options)
+            self._finish(False)
         else:
             self._fail(503, outcome.cause, _RETRY_SOON if outcome.shed else None)
 
@@ -350,7 +400,7 @@ class Exchange(ResponseHandler):
     def _retry(self) -> bool:
         """Returns False if no backend is left. The last lease then stays, for the access log."""
         pool, now = self.route.pool, monotonic()
-        if self.tried is not None and not pool.can_retry(self.tried):
+        if self.tried is not None and not pool.can_retry(self.tried, self.request.demand):
             return False
         self._release(False, now)
         outcome = pool.retry(self.request, now, self.tried, self.request.opens_stream)
@@ -404,11 +454,14 @@ class Exchange(ResponseHandler):
     def _has_unsent(self) -> bool:
         return len(self.body) > self.pieces_sent or (self.request.complete and not self.end_sent)
 
+    def _keeps_body(self) -> bool:
+        return self.inference is not None and self.inference.keeps_body()
+
     def _upload(self, stream: BackendStream) -> None:
         pieces = _NO_PIECES
         if self.body:
             pieces = self.body[self.pieces_sent :]
-            if self.body_size > BODY_BUFFER or self.client.begun:
+            if (self.body_size > BODY_BUFFER or self.client.begun) and not self._keeps_body():
                 self.body, self.body_kept = [], False
             self.pieces_sent = len(self.body)
         ends = self.request.complete and not self.end_sent
@@ -439,6 +492,8 @@ class Exchange(ResponseHandler):
         self.done = True
         self._record(status, now - self.began_at)
         self._release(reusable, now)
+        if self.inference is not None:
+            self.inference.close()
 
     def _record(self, status: int, seconds: float) -> None:
         counters, options, lease = self.route.counters, self.context.options, self.lease

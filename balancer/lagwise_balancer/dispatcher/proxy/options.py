@@ -85,6 +85,7 @@ class ProxyOptions:
         self.header_timeout: float = proxy.header_timeout
         self.connect_timeout: float = proxy.connect_timeout
         self.response_timeout: float = proxy.response_timeout
+        self.generation_timeout: float = proxy.response_timeout  # for pools that read prompts
         self.stall_timeout: float = proxy.stall_timeout
         self.stream_timeout: float = proxy.stream_timeout
         self.pool_timeout: float = proxy.pool_timeout

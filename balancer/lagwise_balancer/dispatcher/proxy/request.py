@@ -6,7 +6,7 @@ from urllib.parse import quote_from_bytes, unquote_to_bytes
 from mypy_extensions import mypyc_attr
 
 from lagwise_balancer.common.network import UNIX
-from lagwise_balancer.dispatcher.pool.lease import Fields
+from lagwise_balancer.dispatcher.pool.lease import Fields, LiveRequest
 from lagwise_balancer.dispatcher.proxy.forwarding import ClientIdentity
 from lagwise_balancer.dispatcher.proxy.headers import Headers, values_in
 from lagwise_balancer.dispatcher.proxy.https_redirect import https_url, is_acme_challenge
@@ -15,7 +15,6 @@ from lagwise_balancer.dispatcher.proxy.request_id import identify
 from lagwise_balancer.dispatcher.proxy.request_parts import cookies_named, parameter_named
 from lagwise_balancer.dispatcher.proxy.special_headers import split_absolute_target, take_a_hop
 from lagwise_balancer.dispatcher.proxy.values import ValueMatcher, first_for_path, first_match
-from lagwise_balancer.model.job import RequestFacts
 from lagwise_balancer.model.routes import route_of
 from lagwise_balancer.protocol.headers import (
     JOB_PARAMETER,
@@ -58,7 +57,7 @@ def body_too_large(options: ProxyOptions) -> Refusal:
 
 
 @mypyc_attr(acyclic=True, free_list_len=1)
-class Request(RequestFacts):
+class Request(LiveRequest):
     def __init__(self, method: bytes, target: bytes, version: str, keep_alive: bool) -> None:
         self.method = method
         self.received_target = target  # a route may change the next two
@@ -86,6 +85,7 @@ class Request(RequestFacts):
         self.takes_trailers = False  # it said `TE: trailers`
         self.size = -1.0  # not given
         self.value = -1.0  # until it is prepared
+        self.demand = None
         self.value_rule = ""  # the name of the rule that gave the value
         self.rules_but_for_path: list[ValueMatcher] | None = None  # those that match all else
 

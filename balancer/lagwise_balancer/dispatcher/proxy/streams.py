@@ -6,7 +6,7 @@ These are base classes rather than protocols, which compiled code calls slowly.
 from mypy_extensions import mypyc_attr
 
 from lagwise_balancer.dispatcher.pool.lease import Endpoint, Fields
-from lagwise_balancer.dispatcher.proxy.failure import Failure
+from lagwise_balancer.dispatcher.proxy.failure import Failure, reason_phrase
 from lagwise_balancer.dispatcher.proxy.grpc import GrpcCall
 from lagwise_balancer.dispatcher.proxy.headers import Headers
 from lagwise_balancer.dispatcher.proxy.options import ProxyOptions
@@ -64,6 +64,14 @@ class ClientStream:
     def reply(self, status: int, cause: str, fields: Fields, close: bool) -> None:
         """A whole response that the proxy makes itself. `cause` is never a client's text."""
         raise NotImplementedError
+
+    def reply_json(self, status: int, body: bytes, options: ProxyOptions) -> None:
+        headers = Headers(options.response_filter)
+        headers.add(b"Content-Type", b"application/json")
+        headers.add(b"Content-Length", b"%d" % len(body))
+        self.send_headers(status, reason_phrase(status), headers, True)
+        self.send_body(body)
+        self.end(None)
 
     def abort(self, status: int, cause: str) -> None:
         """Break the response off, so that the client cannot take it for complete."""

@@ -5,6 +5,7 @@ from typing import Final
 from lagwise_balancer.dispatcher.proxy.connection import ClientConnection
 from lagwise_balancer.dispatcher.proxy.exchange import Exchange
 from lagwise_balancer.dispatcher.proxy.failure import SLOW
+from lagwise_balancer.dispatcher.proxy.gathering import KEPT_FOR
 from lagwise_balancer.dispatcher.proxy.options import ProxyOptions
 from lagwise_balancer.dispatcher.proxy.request import Refusal
 from lagwise_balancer.dispatcher.proxy.transports import unread_bytes
@@ -31,11 +32,16 @@ def check_reader(client: ClientConnection, options: ProxyOptions, quiet: float, 
 
 def check_exchange(exchange: Exchange, options: ProxyOptions, quiet: float) -> None:
     upstream, client, request = exchange.backend, exchange.client, exchange.request
+    inference = exchange.inference
     if upstream is None:
+        if inference is not None and inference.gathers and quiet >= options.stall_timeout:
+            _refuse_stalled(exchange, options.stall_timeout)
         return  # connecting and the queue have timeouts of their own
     if exchange.body_size and upstream.upload_progressed():
         client.on_backend_progress()
         return
+    if inference is not None and inference.reserved and quiet >= KEPT_FOR and upstream.writable:
+        exchange.forget_body(inference)
     if quiet >= CONTINUE_TIMEOUT:
         upstream.on_silence()
         if exchange.awaits_continue():
@@ -50,7 +56,8 @@ def check_exchange(exchange: Exchange, options: ProxyOptions, quiet: float) -> N
     elif client.status or grpc_stream:
         limit = exchange.route.stream_timeout or options.stream_timeout
     elif request.complete:
-        limit = exchange.route.response_timeout or options.response_timeout
+        usual = options.response_timeout if inference is None else options.generation_timeout
+        limit = exchange.route.response_timeout or usual
     else:
         limit = options.stall_timeout
     if quiet < limit:
@@ -60,5 +67,9 @@ def check_exchange(exchange: Exchange, options: ProxyOptions, quiet: float) -> N
     elif client.status or request.complete or not upstream.writable:
         exchange.on_failure(SLOW, f"silent for {limit:g} s")
     else:
-        exchange.refusal = Refusal(408, f"the body stalled for {limit:g} s")
-        client.advance()
+        _refuse_stalled(exchange, limit)
+
+
+def _refuse_stalled(exchange: Exchange, limit: float) -> None:
+    exchange.refusal = Refusal(408, f"the body stalled for {limit:g} s")
+    exchange.client.advance()

@@ -1,0 +1,86 @@
+"""Which backends may get a request for a model. No I/O: `model_polls` brings the lists."""
+
+from collections.abc import Awaitable, Callable
+from typing import Final, cast, final
+
+from lagwise_balancer.dispatcher.pool.backend import Backend
+from lagwise_balancer.dispatcher.pool.backend_pool import BackendPool
+from lagwise_balancer.dispatcher.pool.lease import Demand, Endpoint, Fields, LiveRequest
+from lagwise_balancer.dispatcher.pool.rotation import MAX_DOWN_TRIES
+from lagwise_balancer.model.job import RequestFacts
+
+MAX_RESPONSES: Final = 20_000  # whose backends are remembered, in each of two generations
+
+
+def demand_of(request: RequestFacts) -> Demand | None:
+    return request.demand if isinstance(request, LiveRequest) else None
+
+
+@final
+class ModelTable:
+    def __init__(
+        self,
+        pool: BackendPool,
+        refresh: Callable[[], Awaitable[None]],
+        list_for: Callable[[Fields], Awaitable[bytes | None]],
+    ) -> None:
+        self.pool = pool
+        self.refresh = refresh  # returns once the lists are fresh, or have taken too long
+        self.list_for = list_for  # the answer to GET /v1/models for a client's credentials
+        self._responses: dict[str, Backend] = {}
+        self._older_responses: dict[str, Backend] = {}
+
+    def takers(self, demand: Demand) -> list[Backend]:
+        """Those that list the model, up or not. If none does, those that may have it anyway."""
+        backends, model = self.pool.backends, demand.model
+        if not model:
+            return backends
+        listing = [
+            each for each in backends if each.models is not None and model in each.models.names
+        ]
+        if listing:
+            return listing
+        if all(each.models is None for each in backends):
+            return backends
+        return [each for each in backends if _may_have_unlisted(each)]
+
+    def awaiting_lists(self, request: RequestFacts) -> Demand | None:
+        """If it asks for the lists, or if fresher ones could save it from a 404 or a guess."""
+        demand = demand_of(request)
+        if demand is None or demand.lists_with is not None:
+            return demand
+        known = any(each.models is not None or each.keeps_no_list for each in self.takers(demand))
+        return demand if demand.model and not known else None
+
+    def offer(
+        self, demand: Demand, offered: tuple[int, ...], tried: list[Endpoint] | None
+    ) -> tuple[int, ...]:
+        """Those of `offered` that take it. Failing that, the best of the others that do."""
+        takers, rotation = self.takers(demand), self.pool.rotation
+        if tried is not None:
+            takers = [each for each in takers if each not in tried]
+        previous = demand.previous_response
+        if previous:
+            home = self._responses.get(previous) or self._older_responses.get(previous)
+            if home is not None and home.serving and home in takers:
+                return (home.server,)
+        if offered and len(takers) == len(self.pool.backends):
+            return offered
+        numbers = {each.server for each in takers}
+        if tried is not None and len(tried) >= MAX_DOWN_TRIES:
+            numbers &= {each.server for each in rotation.usable}
+        narrowed = tuple([server for server in offered if server in numbers])
+        for backends in (rotation.serving, rotation.usable, rotation.last_resort):
+            if not narrowed:
+                narrowed = tuple([each.server for each in backends if each.server in numbers])
+        return narrowed
+
+    def remember(self, response_id: str, endpoint: Endpoint) -> None:
+        """Only the backend that made a response can continue it."""
+        if len(self._responses) >= MAX_RESPONSES:
+            self._older_responses, self._responses = self._responses, {}
+        self._responses[response_id] = cast(Backend, endpoint)
+
+
+def _may_have_unlisted(backend: Backend) -> bool:
+    return backend.health.up if backend.models is None else backend.models.any_name
