@@ -172,7 +172,8 @@ def worker(
         Option(
             metavar="R",
             help="Service rate, in units of work per second. Give it once, or once for each "
-            "--listen. [default: 50]",
+            "--listen. For batching, it is in prompt tokens per second. [default: 50, or 8000 "
+            "for batching]",
         ),
     ] = None,
     discipline: Annotated[
@@ -180,12 +181,17 @@ def worker(
         Option(
             metavar="D",
             help="Queueing discipline: fcfs (first come, first served), ps (processor sharing), "
-            "lcfs (last come, first served) or srpt (shortest remaining processing time).",
+            "lcfs (last come, first served), srpt (shortest remaining processing time) or "
+            "batching (a language model).",
         ),
     ] = "fcfs",
     slots: Annotated[
-        int, Option(metavar="C", help="Number of jobs served concurrently, each at the full rate.")
-    ] = 1,
+        int | None,
+        Option(
+            metavar="C",
+            help="Number of jobs served concurrently, each at the full rate. [default: 1]",
+        ),
+    ] = None,
     ack_delay: Annotated[
         str,
         Option(
@@ -203,8 +209,51 @@ def worker(
         ),
     ] = 20_000,
     max_job_seconds: Annotated[
-        float, Option(metavar="T", help="Reject any job whose service time is longer than this.")
-    ] = 600.0,
+        float | None,
+        Option(
+            metavar="T",
+            help="Reject any job whose service time is longer than this. [default: 600]",
+        ),
+    ] = None,
+    model: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME",
+            help="For batching: a model that the servers list. Repeat the option for more. "
+            "[default: lagwise]",
+        ),
+    ] = None,
+    cache_tokens: Annotated[
+        int | None,
+        Option(metavar="N", help="For batching: size of the prefix cache. [default: 524288]"),
+    ] = None,
+    block_tokens: Annotated[
+        int | None,
+        Option(metavar="N", help="For batching: tokens in a block of the cache. [default: 128]"),
+    ] = None,
+    chunk_tokens: Annotated[
+        int | None,
+        Option(metavar="N", help="For batching: most prompt tokens in a step. [default: 2048]"),
+    ] = None,
+    step_time: Annotated[
+        str | None,
+        Option(metavar="T", help="For batching: shortest time of a step. [default: 6ms]"),
+    ] = None,
+    step_time_per_job: Annotated[
+        str | None,
+        Option(
+            metavar="T",
+            help="For batching: time that each decoding job adds to a step. [default: 0.35ms]",
+        ),
+    ] = None,
+    stream_interval: Annotated[
+        int | None,
+        Option(
+            metavar="N",
+            help="For batching: tokens in each event of a stream. More use less CPU. The first "
+            "and last tokens are never delayed. [default: 1]",
+        ),
+    ] = None,
     token_file: options.TokenFile = None,
     seed: options.Seed = 1,
     speedup: options.Speedup = 1.0,
@@ -212,50 +261,38 @@ def worker(
 ) -> None:
     """Run test servers that queue requests and answer each after its service time.
 
-    A job's service time is its size divided by the server's rate.
+    A job's service time is its size divided by the server's rate. With --discipline batching,
+    each is a modelled server of a large language model (LLM), and speaks the OpenAI API.
     """
-    from pydantic import ValidationError
-
+    from lagwise.cli import workers
     from lagwise.processes.foreground import run_until_stopped
+    from lagwise_balancer.model.system import BATCHING
     from lagwise_balancer.protocol.tokens import read_token
-    from lagwise_balancer.scenario.fields import explain
     from lagwise_balancer.scenario.reader import parse_value
-    from lagwise_workers.host import ServerConfig, WorkerConfig, host
-    from lagwise_workers.server import ServerSettings
 
-    addresses = [Address.parse(text) for text in listen or ["127.0.0.1:9000"]]
-    rates = rate or [50.0]
-    if len(rates) not in (1, len(addresses)):
-        raise InputError(f"--rate: give it once, or once for each of the {len(addresses)} --listen")
-    if slots > 1 and work is options.WorkKind.CPU:
-        raise InputError(
-            "--slots: with --work cpu a server can use only one core; use --work timed"
-        )
-    servers = []
-    for index, address in enumerate(addresses):
-        try:
-            settings = ServerSettings(
-                rate=rates[index % len(rates)],
-                discipline=discipline,
-                slots=slots,
-                ack_delay=parse_value(ack_delay),
-                speedup=speedup,
-                max_jobs=max_jobs,
-                max_job_seconds=max_job_seconds,
-            )
-        except ValidationError as error:
-            key, _, problem = explain(error).partition(":")
-            raise InputError(f"--{key.replace('_', '-')}:{problem}") from None
-        servers += [
-            ServerConfig(
-                address=Address(address.host, address.port and address.port + step),
-                settings=settings,
-            )
-            for step in range(count)
-        ]
-    config = WorkerConfig(servers=servers, work=work.value, seed=seed, token=read_token(token_file))
+    servers = workers.servers_of(listen or ["127.0.0.1:9000"], count, rate)
+    common = {"ack_delay": parse_value(ack_delay), "speedup": speedup, "max_jobs": max_jobs}
+    queueing = {"slots": slots, "max_job_seconds": max_job_seconds}
+    llm = {
+        "models": model or None,
+        "cache_tokens": cache_tokens,
+        "block_tokens": block_tokens,
+        "chunk_tokens": chunk_tokens,
+        "step_time": step_time and parse_value(step_time),
+        "step_time_per_job": step_time_per_job and parse_value(step_time_per_job),
+        "stream_interval": stream_interval,
+    }
+    token = read_token(token_file)
+    if discipline.lower() == BATCHING:
+        cpu = work if work is options.WorkKind.CPU else None
+        workers.refuse(queueing | {"work": cpu}, "a batching server does not take it; remove it")
+        service = workers.llm_service(servers, common | llm, seed, token)
+    else:
+        workers.refuse(llm, f"is for --discipline {BATCHING}; give that too")
+        given = common | queueing | {"discipline": discipline}
+        service = workers.queueing_service(servers, given, work.value, seed, token)
     run_until_stopped(
-        host(config), lambda bound: _announce(as_json, workers=[address.url for address in bound])
+        service, lambda bound: _announce(as_json, workers=[address.url for address in bound])
     )
 
 

@@ -24,6 +24,10 @@ def _service(role: str, config: str) -> Service:
         from lagwise_workers.host import WorkerConfig, host
 
         return host(WorkerConfig.model_validate_json(config))
+    if role == "llm-worker":
+        from lagwise_workers.llm.host import LlmWorkerConfig, host_llm
+
+        return host_llm(LlmWorkerConfig.model_validate_json(config))
     from lagwise.processes.group import dispatchers
     from lagwise_balancer.dispatcher.config import DispatcherConfig
 

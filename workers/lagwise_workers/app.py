@@ -73,6 +73,13 @@ class WorkerApp:
         except ValidationError as error:
             raise web.HTTPBadRequest(text=f"{explain(error)}\n") from None
 
+    def queue_length(self) -> int:
+        return self._server.queue_length()
+
+    async def close(self) -> None:
+        await self.links.close()
+        self._server.close()
+
     async def _serve(self, request: web.BaseRequest) -> web.StreamResponse:
         size = self._size_of(request)
         job_header = request.headers.get(headers.JOB_HEADER)

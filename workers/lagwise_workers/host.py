@@ -2,8 +2,9 @@
 
 import asyncio
 import time
-from collections.abc import AsyncIterator
-from contextlib import AsyncExitStack, asynccontextmanager, closing
+from collections.abc import AsyncIterator, Callable
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, closing
+from typing import Protocol
 
 from aiohttp import web
 from pydantic import BaseModel, Field
@@ -32,42 +33,63 @@ class WorkerConfig(BaseModel):
     token: str | None = Field(default=None, repr=False)
 
 
-@asynccontextmanager
-async def host(config: WorkerConfig) -> AsyncIterator[Running]:
-    for server_config in config.servers:
-        require_token(server_config.address, config.token, "a worker")
+class HostedApp(Protocol):
+    async def handle(self, request: web.BaseRequest) -> web.StreamResponse: ...
+
+    def queue_length(self) -> int: ...
+
+    async def close(self) -> None: ...
+
+
+def host(config: WorkerConfig) -> AbstractAsyncContextManager[Running]:
     clock = Clock()
-    addresses, servers, sites = [], [], []
+
+    def make_app(number: int, address: Address, lag: LoopLag) -> WorkerApp:
+        settings = config.servers[number].settings
+        name = settings.name or str(address)
+        server = WorkerServer(settings, config.work, clock, Rng(config.seed, f"delays of {name}"))
+        return WorkerApp(server, lag, Rng(config.seed, f"sizes of {name}"), config.token)
+
+    return serve_apps([each.address for each in config.servers], config.token, make_app)
+
+
+@asynccontextmanager
+async def serve_apps(
+    wanted: list[Address],
+    token: str | None,
+    make_app: Callable[[int, Address, LoopLag], HostedApp],
+    cancels: bool = False,
+) -> AsyncIterator[Running]:
+    """With `cancels`, a request's handler is cancelled when its client leaves."""
+    for address in wanted:
+        require_token(address, token, "a worker")
+    addresses, apps, sites = [], [], []
     async with AsyncExitStack() as stack:
         lag = stack.enter_context(closing(LoopLag()))
-        for server_config in config.servers:
-            socket, address = listen(server_config.address)
+        for number, each in enumerate(wanted):
+            socket, address = listen(each)
             stack.enter_context(socket)
-            name = server_config.settings.name or str(address)
-            server = WorkerServer(
-                server_config.settings, config.work, clock, Rng(config.seed, f"delays of {name}")
-            )
-            app = WorkerApp(server, lag, Rng(config.seed, f"sizes of {name}"), config.token)
-            runner = web.ServerRunner(web.Server(app.handle, access_log=None), shutdown_timeout=1)
+            app = make_app(number, address, lag)
+            server = web.Server(app.handle, access_log=None, handler_cancellation=cancels)
+            runner = web.ServerRunner(server, shutdown_timeout=1)
             await runner.setup()
-            stack.push_async_callback(_stop, server, app, runner)
+            stack.push_async_callback(_stop, app, runner)
             sites.append(web.SockSite(runner, socket, backlog=BACKLOG))
             await sites[-1].start()
             addresses.append(address)
-            servers.append(server)
-        yield Running(addresses, lambda: _drain(servers, sites))
+            apps.append(app)
+        yield Running(addresses, lambda: _drain(apps, sites))
 
 
-async def _drain(servers: list[WorkerServer], sites: list[web.SockSite]) -> None:
+async def _drain(apps: list[HostedApp], sites: list[web.SockSite]) -> None:
     for site in sites:
         await site.stop()
     deadline = time.monotonic() + DRAIN_TIMEOUT
-    while any(each.queue_length() for each in servers) and time.monotonic() < deadline:  # noqa: ASYNC110
+    while any(each.queue_length() for each in apps) and time.monotonic() < deadline:  # noqa: ASYNC110
         await asyncio.sleep(0.02)
 
 
-async def _stop(server: WorkerServer, app: WorkerApp, runner: web.ServerRunner) -> None:
-    await app.links.close()
-    server.close()
+async def _stop(app: HostedApp, runner: web.ServerRunner) -> None:
+    await app.close()
     await asyncio.sleep(0)  # lets the cancelled requests end, so that the runner need not wait
     await runner.cleanup()

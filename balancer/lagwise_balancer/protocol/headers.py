@@ -21,6 +21,11 @@ SOJOURN_HEADER: Final = "Lagwise-Sojourn"
 
 MAX_AMOUNT: Final = 1e12
 
+# What the load driver and a modelled server of a language model agree on.
+DEFAULT_MODEL: Final = "lagwise"
+TOKEN_BYTES: Final = 4
+SOJOURN_FIELD: Final = "lagwise_sojourn"  # in `usage`, since a stream sends its headers too early
+
 
 def parse_amount(text: str | bytes, limit: float = MAX_AMOUNT) -> float:
     """A size or value from a header. Raises ValueError for NaN, negative and huge numbers."""
