@@ -226,6 +226,14 @@ def load(
         float,
         Option(callback=options.positive, metavar="SECONDS", help="Time limit for each request."),
     ] = 60.0,
+    model: Annotated[
+        str | None,
+        Option(
+            metavar="NAME",
+            help="The model that chat requests ask for, if the scenario has batching servers. "
+            "[default: lagwise]",
+        ),
+    ] = None,
     driver: options.Driver = options.DriverKind.BUILTIN,
     locust_workers: options.LocustWorkers = 0,
     as_json: options.Json = False,
@@ -249,6 +257,12 @@ def load(
     with _opened_study(file, settings, policy, seed, as_json) as study:
         direct = study.workload.background_urls(worker or [])
         destination = Target(target[0], study.scenario.dispatcher.mode, direct, target[1:])
+        if model is not None:
+            if not study.system.has_batching:
+                raise InputError(
+                    "--model: this scenario has no batching servers, and so no prompts"
+                )
+            destination.model = model
         if study.workload.recording:
             span = live.checked_span(study.span(jobs, warmup, 0))
         else:

@@ -3,16 +3,15 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from lagwise.experiments.live import LiveRun, default_speedup, live_span, run_load
+from lagwise.experiments.live import LiveRun, check_driver, default_speedup, live_span, run_load
 from lagwise.experiments.results import ExperimentResults, ResultRow, compare_policies, compare_runs
 from lagwise.experiments.simulation import DEFAULT_JOBS, run_policy, simulate
 from lagwise.experiments.theory import theory
 from lagwise.processes.remote import call_worker
-from lagwise.processes.stack import check_process_limits, remote_servers, running_stack
+from lagwise.processes.stack import ANY_PORT, check_process_limits, remote_servers, running_stack
 from lagwise.progress import Progress
 from lagwise.study import JobSpan, Study
 from lagwise_balancer.common.errors import InputError, RunError
-from lagwise_balancer.common.network import Address
 from lagwise_balancer.dispatcher.journal.replay import replay
 from lagwise_balancer.dispatcher.journal.writer import journal_of
 from lagwise_balancer.policies.declaration import PolicyChoice
@@ -21,8 +20,6 @@ from lagwise_balancer.protocol.headers import CONTROL_PATH
 from lagwise_balancer.simulator.statistics import Statistics
 from lagwise_loadgen.driver import Target
 from lagwise_workers.server import WorkMode
-
-ANY_PORT = Address("127.0.0.1", 0)
 
 
 @dataclass(frozen=True)
@@ -67,12 +64,18 @@ def plan_comparison(
     speedup = speedup or default_speedup(study)
     spans = study.span(sim_jobs, warmup, DEFAULT_JOBS), live_span(study, jobs, warmup, speedup)
     _check_comparable(study, work)
+    check_driver(study, locust_workers)
     return ComparisonPlan(*spans, speedup, work, locust_workers, token)
 
 
 def _check_comparable(study: Study, work: WorkMode) -> None:
     if study.scenario.proxy.tls_cert:
         raise InputError(f"{study.origin}: proxy.tls_cert: compare runs without TLS; remove it")
+    if study.system.has_batching and any(server.url for server in study.scenario.servers):
+        raise InputError(
+            f"{study.origin}: servers.url: compare starts batching servers itself, since their "
+            "caches must be empty; remove it, or use `lagwise load`"
+        )
     if any(name.startswith("__main__:") for each in study.policies for name in own_classes(each)):
         raise InputError("policy: a dispatcher cannot import this class; put it in a module")
     for policy in study.policies:

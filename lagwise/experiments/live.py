@@ -19,6 +19,7 @@ from lagwise.progress import Progress
 from lagwise.study import JobSpan, Study
 from lagwise_balancer.common.errors import InputError
 from lagwise_balancer.common.network import Address, allow_many_sockets
+from lagwise_balancer.model.prompts import UNKNOWN_TOKENS
 from lagwise_balancer.protocol.headers import SIZE_HEADER
 from lagwise_balancer.simulator.first_servers import FirstServers
 from lagwise_balancer.simulator.statistics import LOST, SHED, TIMED_OUT, Statistics
@@ -33,6 +34,8 @@ TARGET_SERVICE_TIME = (
     0.02
 )
 MAX_JOBS_PER_SECOND = 400
+TARGET_STEP_TIME = 0.002  # of a batching server, in real seconds
+MAX_PROMPT_TOKENS_PER_SECOND = 250_000  # about 1 MB of text
 
 
 @dataclass
@@ -46,6 +49,12 @@ class LiveRun:
 def default_speedup(study: Study) -> float:
     system = study.system
     speedup = statistics.harmonic_mean(system.service_times) / TARGET_SERVICE_TIME
+    if system.has_batching:
+        step_time = min(server.build_batching().step_time for server in study.scenario.servers)
+        tokens_per_second = system.arrival_rate * system.mean_size
+        speedup = min(
+            step_time / TARGET_STEP_TIME, MAX_PROMPT_TOKENS_PER_SECOND / max(1.0, tokens_per_second)
+        )
     if system.arrival_rate:
         speedup = min(speedup, MAX_JOBS_PER_SECOND / system.arrival_rate)
     return max(1.0, float(f"{speedup:.3g}"))
@@ -65,6 +74,11 @@ def checked_span(span: JobSpan) -> JobSpan:
     return span
 
 
+def check_driver(study: Study, locust_workers: int | None) -> None:
+    if study.system.has_batching and locust_workers is not None:
+        raise InputError("--driver: Locust sends no prompts; use the built-in driver")
+
+
 def run_load(
     study: Study,
     policy: str,
@@ -79,6 +93,7 @@ def run_load(
     first_servers: FirstServers | None = None,
 ) -> LiveRun:
     """`locust_workers` is None for the built-in driver. `first_servers` are the target's."""
+    check_driver(study, locust_workers)
     stream = study.workload.stream(study.seed)
     jobs = [stream.next() for _ in range(span.total)]
     titles = [each.title for each in study.policies]
@@ -132,10 +147,17 @@ def _summarise(
     numbers |= {str(Address.from_url(server.url)): number for number, server in pool if server.url}
     stats = Statistics(study.system, span.warmup, span.jobs)
     stats.first_servers = first_servers
+    if study.system.has_batching:
+        stats.keep_jobs()
     counted = outcomes[span.warmup :]
     answered = [(outcome, outcome.response) for outcome in counted if outcome.response is not None]
     for outcome, response in answered:
-        stats.record(outcome.job, numbers.get(outcome.server or "", -1), response)
+        server = numbers.get(outcome.server or "", -1)
+        stats.record(outcome.job, server, response)
+        if outcome.first_token is not None:
+            cached = UNKNOWN_TOKENS if outcome.cached_tokens is None else outcome.cached_tokens
+            counts = outcome.output_tokens or 0, outcome.prompt_tokens or 0, cached
+            stats.record_tokens(outcome.job, server, outcome.first_token, response, *counts)
     losses = (UNAVAILABLE, TIMED_OUT) if study.system.loses_jobs else ()  # as the scenario expects
     lost = [outcome for outcome in counted if outcome.error in losses]
     for outcome in lost:
@@ -169,14 +191,16 @@ def busy_warnings(row: ResultRow, speedup: float) -> list[str]:
     """Whether the machine's own delays are large enough to distort the run."""
     if row.mean_response is None:
         return []
+    mean, measure = row.mean_response, "response"
+    if row.mean_first_token:  # which is shorter, and suffers the same delays
+        mean, measure = row.mean_first_token, "time to first token"
     symptoms = [
-        f"{what} was {1000 * time / speedup:.1f} ms, "
-        f"{time / row.mean_response:.0%} of the mean response"
+        f"{what} was {1000 * time / speedup:.1f} ms, {time / mean:.0%} of the mean {measure}"
         for what, time, tolerable in (
             ("the mean overhead", row.mean_overhead, 0.1),
             ("the driver's p99 lateness", row.p99_lateness, 0.25),
         )
-        if time is not None and time > tolerable * row.mean_response
+        if time is not None and time > tolerable * mean
     ]
     if not symptoms:
         return []

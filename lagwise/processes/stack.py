@@ -1,5 +1,6 @@
 """A study's workers and dispatcher, as child processes."""
 
+import math
 import socket
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -23,11 +24,16 @@ from lagwise_balancer.protocol.headers import (
     VALUE_HEADER,
 )
 from lagwise_balancer.scenario.distributions import NO_DELAY
+from lagwise_balancer.scenario.llm import MAX_TOKENS, BatchingTable
 from lagwise_balancer.scenario.serving import YEAR
 from lagwise_workers.host import ServerConfig, WorkerConfig
+from lagwise_workers.llm.host import LlmWorkerConfig
+from lagwise_workers.llm.server import LlmSettings
 from lagwise_workers.server import ServerSettings, WorkMode
 
+ANY_PORT = Address("127.0.0.1", 0)
 MAX_PROCESSES = 64
+MIN_EVENT_INTERVAL = 0.1  # real seconds between the events of a stream, which cost the most CPU
 MIN_CHECK_INTERVAL, MAX_CHECKS_PER_SECOND = 0.025, 400  # where servers are to fail
 MAX_SERVERS = {"timed": 256, "cpu": 32}
 # What an experiment needs of the proxy, unless its scenario says otherwise.
@@ -101,6 +107,8 @@ def check_process_limits(study: Study, work: WorkMode) -> None:
             f"{study.origin}: servers.slots: with --work cpu a server can use only one core; use "
             "--work timed"
         )
+    if work == "cpu" and study.system.has_batching:
+        raise InputError(f"{study.origin}: servers: batching servers only sleep; use --work timed")
     count = sum(server.url is None for server in study.scenario.pool)
     if count > MAX_SERVERS[work]:
         raise InputError(
@@ -123,7 +131,7 @@ def _worker_settings(study: Study, policy: PolicyChoice, speedup: float) -> list
         wanted.append(
             ServerSettings(
                 rate=server.rate,
-                discipline=server.discipline,
+                discipline="fcfs" if scenario.has_batching else server.discipline,
                 slots=server.slots,
                 ack_delay=NO_DELAY if perfect else scenario.delay_of(server),
                 speedup=speedup,
@@ -132,6 +140,36 @@ def _worker_settings(study: Study, policy: PolicyChoice, speedup: float) -> list
             )
         )
     return wanted
+
+
+def _llm_settings(study: Study, number: int, common: ServerSettings) -> LlmSettings:
+    batching = study.scenario.pool[number].batching or BatchingTable()
+    steps = math.ceil(MIN_EVENT_INTERVAL * common.speedup / batching.step_time)
+    shared = ("rate", "ack_delay", "ack_loss", "speedup", "name")
+    return LlmSettings(
+        batching=batching,
+        block_tokens=study.workload.block_tokens,
+        stream_interval=min(steps, MAX_TOKENS),
+        **{key: getattr(common, key) for key in shared},
+    )
+
+
+def _start_workers(
+    study: Study, local: dict[int, ServerSettings], work: WorkMode, token: str | None
+) -> Iterator[ChildProcess]:
+    """Timed servers use almost no CPU, so they share a process. CPU-bound ones need one each."""
+    if not local:
+        return
+    if study.system.has_batching:
+        models = [(ANY_PORT, _llm_settings(study, *each)) for each in local.items()]
+        yield ChildProcess(
+            "llm-worker", LlmWorkerConfig(servers=models, seed=study.seed, token=token)
+        )
+        return
+    servers = [ServerConfig(address=ANY_PORT, settings=each) for each in local.values()]
+    for group in [[each] for each in servers] if work == "cpu" else [servers]:
+        config = WorkerConfig(servers=group, work=work, seed=study.seed, token=token)
+        yield ChildProcess("worker", config)
 
 
 def _health_settings(study: Study) -> dict[str, Any]:
@@ -166,25 +204,15 @@ def running_stack(
     check_process_limits(study, work)
     scenario, wanted = study.scenario, _worker_settings(study, policy, speedup)
     remote = remote_servers(study)
-    local_servers = [
-        ServerConfig(address=Address("127.0.0.1", 0), settings=each)
-        for number, each in enumerate(wanted)
-        if number not in remote
-    ]
-    # Timed servers use almost no CPU, so they share a process. CPU-bound ones need one each.
-    groups = (
-        [[server] for server in local_servers]
-        if work == "cpu" or not local_servers
-        else [local_servers]
-    )
+    local = {number: each for number, each in enumerate(wanted) if number not in remote}
 
     with ExitStack() as running:
         for number, address in remote.items() if configure_remote else ():
             running.enter_context(temporary_settings(address, wanted[number], token))
-        children = []
-        for group in groups:
-            config = WorkerConfig(servers=group, work=work, seed=study.seed, token=token)
-            children.append(running.enter_context(closing(ChildProcess("worker", config))))
+        children = [
+            running.enter_context(closing(child))
+            for child in _start_workers(study, local, work, token)
+        ]
         started = iter([address for child in children for address in child.addresses()])
         backends = [remote.get(number) or next(started) for number in range(len(wanted))]
         settings = dispatcher_config(

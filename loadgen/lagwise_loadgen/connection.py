@@ -21,17 +21,25 @@ class DriverResponse:
 
 
 class DriverConnection(asyncio.Protocol):
-    """Carries one GET at a time, and drops the body. Between requests it is in `idle`."""
+    """Carries one request at a time. Between requests it is in `idle`."""
 
     def __init__(self, idle: list["DriverConnection"]) -> None:
         self._idle = idle
         self._parser = HttpResponseParser(self)
         self._on_reply: Callable[[DriverResponse], None] | None = None
         self._reply = DriverResponse()
+        self._on_body: Callable[[bytes], None] | None = None
         self._used = False
 
-    def send(self, request: bytes, on_reply: Callable[[DriverResponse], None]) -> None:
+    def send(
+        self,
+        request: bytes,
+        on_reply: Callable[[DriverResponse], None],
+        on_body: Callable[[bytes], None] | None = None,
+    ) -> None:
+        """Without `on_body`, the response's body is dropped."""
         self._on_reply = on_reply
+        self._on_body = on_body
         self._reply = DriverResponse(stale=self._used)
         self._used = True
         self._transport.write(request)
@@ -63,6 +71,10 @@ class DriverConnection(asyncio.Protocol):
 
     def on_headers_complete(self) -> None:
         self._reply.status = self._parser.get_status_code()
+
+    def on_body(self, data: bytes) -> None:
+        if self._on_body is not None:
+            self._on_body(data)
 
     def on_message_complete(self) -> None:
         if self._reply.status < 200 or self._on_reply is None:

@@ -14,12 +14,15 @@ from lagwise_balancer.common.errors import InputError
 from lagwise_balancer.common.network import Address, client_tls
 from lagwise_balancer.model.job import Job
 from lagwise_balancer.model.keys import DEFAULT_KEY_SOURCE, KeySource
+from lagwise_balancer.model.llm_job import LlmJob
 from lagwise_balancer.model.system import System
 from lagwise_balancer.protocol import headers
 from lagwise_balancer.simulator.statistics import TIMED_OUT
+from lagwise_loadgen.chat_bodies import ChatBodies
 from lagwise_loadgen.connection import DriverConnection, DriverResponse
 from lagwise_loadgen.keys import with_key
 from lagwise_loadgen.outcome import FOLLOWED_STATUS, MAX_IN_FLIGHT, Outcome
+from lagwise_loadgen.token_stream import TokenStream
 
 MAX_BURST = 64  # requests sent in a row when behind schedule, before responses are read
 
@@ -43,6 +46,7 @@ class Target:
         self._authority = authority
         self._paths = [_escaped(path)]  # by class, if there are several
         self.key_source = DEFAULT_KEY_SOURCE
+        self.model = headers.DEFAULT_MODEL  # that chat requests ask for
         self.client_timeout = math.inf  # in scenario seconds
 
     def follow(self, system: System, key_source: KeySource = DEFAULT_KEY_SOURCE) -> None:
@@ -59,17 +63,32 @@ class Target:
         number = job.dispatcher % (len(self.others) + 1)
         return self.others[number - 1] if number else self
 
-    def request(self, job: Job) -> bytes:
+    def request(self, job: Job, chat: bytes | None = None) -> bytes:
+        """`chat` is the body of a request to a language model."""
         path, fields = self._paths[job.job_class % len(self._paths)], ""
+        if chat is not None:
+            path = _chat_path(path)
         if job.key:
             path, added = with_key(path, job.key, self.key_source)
             fields = "".join(f"{name}: {value}\r\n" for name, value in added.items())
         host = "" if fields.startswith("host:") else f"Host: {self._authority}\r\n"
+        if chat is not None:
+            return (
+                f"POST {path} HTTP/1.1\r\n{host}{fields}{headers.VALUE_HEADER}: {job.value!r}\r\n"
+                f"Content-Type: application/json\r\nContent-Length: {len(chat)}\r\n\r\n"
+            ).encode() + chat
         return (
             f"GET {path} HTTP/1.1\r\n{host}{fields}"
             f"{headers.SIZE_HEADER}: {job.size!r}\r\n"
             f"{headers.VALUE_HEADER}: {job.value!r}\r\n\r\n"
         ).encode()
+
+
+def _chat_path(given: str) -> str:
+    """A target may be a server's root, an API's base such as /v1, or the endpoint itself."""
+    path, mark, query = given.partition("?")
+    base = path.removesuffix("/").removesuffix("/chat/completions")
+    return f"{base or '/v1'}/chat/completions{mark}{query}"
 
 
 def _escaped(path: str) -> str:
@@ -88,9 +107,14 @@ async def drive(
     timeout: float,
     on_done: Callable[[], None],
 ) -> list[Outcome]:
-    """Send one GET for each job. A request may take `timeout` real seconds."""
+    """Send one request for each job. It may take `timeout` real seconds.
+
+    It is a GET, or a streaming chat request if the jobs are for a language model.
+    """
     outcomes = [Outcome(job) for job in jobs]
-    run = _DriverRun(outcomes, target, Clock(speedup), timeout)
+    chats = [job for job in jobs if isinstance(job, LlmJob)]
+    bodies = ChatBodies(chats, target.model) if chats else None  # before the clock starts
+    run = _DriverRun(outcomes, bodies, target, Clock(speedup), timeout)
     with contextlib.closing(run):
         run.send_due()
         for _ in outcomes:
@@ -101,8 +125,14 @@ async def drive(
 
 class _DriverRun:
     def __init__(
-        self, outcomes: list[Outcome], target: Target, clock: Clock, timeout: float
+        self,
+        outcomes: list[Outcome],
+        bodies: ChatBodies | None,
+        target: Target,
+        clock: Clock,
+        timeout: float,
     ) -> None:
+        self.bodies = bodies
         self.target = target
         self.clock = clock
         self.timeout = timeout
@@ -124,6 +154,8 @@ class _DriverRun:
 
     def close(self) -> None:
         self._alarm.close()
+        if self.bodies:
+            self.bodies.close()
         for request in list(self.in_flight):
             request.abort("interrupted")
         for connection in [each for idle in self.idle.values() for each in idle]:
@@ -135,6 +167,8 @@ class _PendingRequest:
         self._run = run
         self._outcome = outcome
         self._target = self._first_target = run.target.of(outcome.job)
+        self._chat = run.bodies.take() if run.bodies else None
+        self._tokens: TokenStream | None = None
         self._connection: DriverConnection | None = None
         self._connecting: asyncio.Task[None] | None = None
         timeout = min(run.timeout, self._target.client_timeout / run.clock.speedup)
@@ -174,11 +208,15 @@ class _PendingRequest:
 
     def _send(self, connection: DriverConnection) -> None:
         job = self._outcome.job
-        request = self._target.request(job)
+        request = self._target.request(job, self._chat)
         self._connection = connection
         if self._target is self._first_target:
             self._outcome.lateness = self._run.clock.now() - job.arrival
-        connection.send(request, self._on_response)
+        if self._chat is None:
+            connection.send(request, self._on_response)
+        else:
+            self._tokens = TokenStream(self._run.clock.now)
+            connection.send(request, self._on_response, self._tokens.feed)
 
     def _on_response(self, reply: DriverResponse) -> None:
         outcome, clock = self._outcome, self._run.clock
@@ -190,9 +228,14 @@ class _PendingRequest:
             self._end(reply.error or f"status {reply.status}")
         elif reply.status == FOLLOWED_STATUS[self._target.mode]:
             self._follow(reply.headers.get("location", ""))
+        elif self._tokens and (problem := self._tokens.problem()):
+            outcome.read_server(reply.headers)
+            self._end(problem)
         else:
             outcome.response = clock.now() - outcome.job.arrival
             outcome.read_headers(reply.headers, clock.speedup)
+            if self._tokens:
+                outcome.read_tokens(self._tokens, clock.speedup)
             self._end(None)
 
     def _follow(self, location: str) -> None:
@@ -205,6 +248,7 @@ class _PendingRequest:
 
     def _end(self, error: str | None) -> None:
         self._outcome.error = error
+        self._chat = None  # a cancelled timer may keep this request for a while
         self._timer.cancel()
         self._run.in_flight.remove(self)
         self._run.ended.release()

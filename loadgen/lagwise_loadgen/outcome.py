@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from lagwise_balancer.model.job import Job
 from lagwise_balancer.protocol import headers
+from lagwise_loadgen.token_stream import TokenStream
 
 FOLLOWED_STATUS = {
     "proxy": None,
@@ -34,6 +35,18 @@ class Outcome:
     server: str | None = None  # these three are known if a Lagwise worker answered
     sojourn: float | None = None
     resized: bool = False  # the worker was not told the job's size, and drew its own
+    # These are for a language model. The counts are the server's own, if it sent `usage`.
+    first_token: float | None = None  # until the first token of content
+    prompt_tokens: int | None = None
+    cached_tokens: int | None = None
+    output_tokens: int | None = None
+
+    @property
+    def time_between_tokens(self) -> float | None:
+        """The mean over this answer."""
+        if self.response is None or self.first_token is None or (self.output_tokens or 0) < 2:
+            return None
+        return (self.response - self.first_token) / ((self.output_tokens or 0) - 1)
 
     @property
     def overhead(self) -> float | None:
@@ -56,6 +69,14 @@ class Outcome:
             self.sojourn = headers.parse_amount(fields[headers.SOJOURN_HEADER.lower()]) * speedup
             size = float(fields[headers.SIZE_HEADER.lower()])
             self.resized = not math.isclose(size, self.job.size)
+
+    def read_tokens(self, stream: TokenStream, speedup: float) -> None:
+        if stream.first_token_at is not None:
+            self.first_token = stream.first_token_at - self.job.arrival
+        if stream.sojourn is not None:
+            self.sojourn = stream.sojourn * speedup
+        self.prompt_tokens, self.cached_tokens = stream.prompt_tokens, stream.cached_tokens
+        self.output_tokens = stream.output_tokens
 
     def row(self) -> list[Any]:
         job = self.job
