@@ -7,7 +7,7 @@ import struct
 from collections.abc import Iterator, Mapping, Sequence
 
 from lagwise_balancer.protocol import protobuf
-from lagwise_balancer.protocol.prometheus import parse_selector, read_samples
+from lagwise_balancer.protocol.prometheus import Sample, parse_selector, read_samples
 from lagwise_balancer.protocol.reports import MAX_QUEUED
 
 PRESETS = {
@@ -39,9 +39,11 @@ MAX_UTILISATION = 0.95
 
 def from_prometheus(page: bytes, gauges: Sequence[str]) -> int:
     """The sum of the samples that these selectors pick. Each must pick at least one."""
-    selectors = {gauge: parse_selector(gauge) for gauge in gauges}
-    samples = read_samples(page, (selector.name for selector in selectors.values()))
-    picked = {gauge: selector.select(samples) for gauge, selector in selectors.items()}
+    return sum_of(read_samples(page, (parse_selector(gauge).name for gauge in gauges)), gauges)
+
+
+def sum_of(samples: Sequence[Sample], gauges: Sequence[str]) -> int:
+    picked = {gauge: parse_selector(gauge).select(samples) for gauge in gauges}
     if missing := [gauge for gauge, found in picked.items() if not found]:
         raise ValueError(f"its page has no {min(missing)}; see feedback.gauges")
     distinct = dict.fromkeys(sample for found in picked.values() for sample in found)

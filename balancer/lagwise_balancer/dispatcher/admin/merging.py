@@ -19,7 +19,7 @@ def shared_lengths(config: DispatcherConfig) -> dict[str, list[str]]:
 
 
 def _shared_in(config: DispatcherConfig) -> list[str]:
-    if config.system.feedback.sees_all_jobs:
+    if config.system.feedback.sees_all_jobs or estimate_of(config.policy) == "prompts":
         return ["estimated_queue_length", "reported_queue_length"]
     hears_peers = config.system.has_peers and estimate_of(config.policy) == "learned"
     return ["estimated_queue_length"] * hears_peers
@@ -49,6 +49,8 @@ def _rule_for(name: str, shared: Collection[str]) -> Rule:
     if name in ("concurrency_limit", "overloaded", "has_queue"):
         return max
     if name == "route_work_seconds":
+        return fmean
+    if name.endswith(("known_queued_tokens", "picture_tokens", "picture_capacity_tokens")):
         return fmean
     return _first if name in ("format", "time", "rate", "theory", "uses_acks") else sum
 
@@ -80,7 +82,7 @@ def merge_json(answers: Sequence[dict[str, Any]], shared: Collection[str]) -> di
     merged: dict[str, Any] = {}
     for key, first in answers[0].items():
         known = [answer[key] for answer in answers if answer.get(key) is not None]
-        if key in ("backends", "peers", "routes", "pools"):
+        if key in ("backends", "peers", "routes", "pools", "llm"):
             everyone = [backend for listed in known for backend in listed]
             by_name: dict[str, list[dict[str, Any]]] = {backend["name"]: [] for backend in everyone}
             for backend in everyone:

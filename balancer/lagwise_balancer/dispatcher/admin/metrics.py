@@ -6,6 +6,7 @@ from prometheus_client.core import Metric
 
 from lagwise_balancer.common.monitoring import counter, gauge, histogram, summary
 from lagwise_balancer.dispatcher.admin.forecast import Forecast
+from lagwise_balancer.dispatcher.admin.prompts import prompt_metrics
 from lagwise_balancer.dispatcher.admin.status import peer_statuses, queue_status, status_of
 from lagwise_balancer.dispatcher.control import Control
 from lagwise_balancer.dispatcher.feedback.peers.publisher import Publisher
@@ -41,6 +42,8 @@ def _pool(control: PoolControl, forecast: Forecast) -> Iterator[Metric]:
     yield from _policy(control, forecast)
     yield from _backends(control)
     yield from _queue(control.holder)
+    if control.pool.picker.reads_prompts:
+        yield from prompt_metrics(control.pool)
 
 
 def _requests(counters: ProxyCounters, backends: list[Backend]) -> Iterator[Metric]:
@@ -127,6 +130,10 @@ def _peers(control: Control) -> Iterator[Metric]:
     ):
         samples = {(each.name,): getattr(each, field) for each in peers}
         yield family(f"peer_{name}", description, samples, "peer")
+    if any(each.pool.picker.reads_prompts for each in control.pools.values()):
+        links = control.peers.mesh.links
+        ignored = {(each.name,): links[each.name].prompts.ignored for each in peers}
+        yield counter("llm_ignored_prompts", "Under another key, or too many.", ignored, "peer")
     yield from sent_to_peers(control.peers.publisher)
 
 

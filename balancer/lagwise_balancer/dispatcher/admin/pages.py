@@ -9,6 +9,7 @@ from aiohttp import web
 from lagwise_balancer.common.monitoring import LoopLag, MetricsPage
 from lagwise_balancer.dispatcher.admin.forecast import Forecast
 from lagwise_balancer.dispatcher.admin.metrics import metrics
+from lagwise_balancer.dispatcher.admin.prompts import prompt_status
 from lagwise_balancer.dispatcher.admin.selection import selected_pool
 from lagwise_balancer.dispatcher.admin.status import (
     peer_statuses,
@@ -51,6 +52,9 @@ def open_pages(control: Control, forecast: Forecast, lag: LoopLag) -> list[web.R
     async def status(request: web.Request) -> web.Response:
         shown = selected_or_all(request)[0]
         prediction, times = forecast.of(shown.config), shown.counters.responses
+        pool, prompts = shown.pool, {}
+        if pool.picker.reads_prompts:
+            prompts = {"llm": [asdict(prompt_status(each, pool)) for each in pool.backends]}
         return web.json_response(
             {
                 "format": 1,
@@ -62,10 +66,11 @@ def open_pages(control: Control, forecast: Forecast, lag: LoopLag) -> list[web.R
                 "requests": sum(times.counts),
                 "response_seconds": times.total,
                 "errors": shown.counters.errors,
-                "backends": [asdict(status_of(each, shown.pool)) for each in shown.pool.backends],
+                "backends": [asdict(status_of(each, pool)) for each in pool.backends],
                 "peers": [asdict(each) for each in peer_statuses(control.peers)],
                 "pools": pool_summaries(control),
                 **queue_status(shown.holder),
+                **prompts,
             }
         )
 

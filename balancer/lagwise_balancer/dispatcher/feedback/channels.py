@@ -4,6 +4,7 @@ import aiohttp
 
 from lagwise_balancer.dispatcher.feedback.acks import AckChannel
 from lagwise_balancer.dispatcher.feedback.channel import Channel
+from lagwise_balancer.dispatcher.feedback.llm_polls import LlmPollChannel
 from lagwise_balancer.dispatcher.feedback.orca import OrcaChannel
 from lagwise_balancer.dispatcher.feedback.polls import PollChannel
 from lagwise_balancer.dispatcher.feedback.probes import ProbeChannel
@@ -18,4 +19,5 @@ def make_channels(leasing: LeasingPool, session: aiohttp.ClientSession) -> list[
         ProbeChannel(leasing, session, acks.links),
         PollChannel(leasing, session),
         OrcaChannel(leasing, session),
+        LlmPollChannel(leasing, session),
     ]

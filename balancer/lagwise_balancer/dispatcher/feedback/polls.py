@@ -23,10 +23,32 @@ MIN_INTERVAL = 0.01  # real seconds
 log = logging.getLogger("lagwise")
 
 
-class PollChannel(Channel):
+class PageChannel(Channel):
+    """A channel that reads the backends' Prometheus pages."""
+
     def configure(self, config: DispatcherConfig, tls: ssl.SSLContext) -> None:
         self._config, self._tls = config, tls
         self._backends_at = Counter(self._page_address(each).url for each in self.pool.backends)
+
+    def _page_address(self, backend: Backend) -> Address:
+        address, config = backend.address, self._config
+        port = config.gauge_ports.get(address.authority, config.gauge_port)
+        return replace(address, port=port or address.port)
+
+    async def _fetch(self, backend: Backend) -> bytes:
+        address, config = self._page_address(backend), self._config
+        if address != backend.address and self._backends_at[address.url] > 1:
+            raise ValueError(
+                f"another backend's page is also at {address}; give each server its own poll_port"
+            )
+        return await fetch_page(
+            self.session, address, config.gauge_path, config.gauge_token, self._tls
+        )
+
+
+class PollChannel(PageChannel):
+    def configure(self, config: DispatcherConfig, tls: ssl.SSLContext) -> None:
+        super().configure(config, tls)
         for backend in self.pool.backends:
             if config.system.feedback.polls and backend not in self.tasks:
                 self.tasks.start(backend, self._keep_polling(backend))
@@ -71,18 +93,3 @@ class PollChannel(Channel):
             now = time.monotonic()
             report.server, report.age = backend.server, (now - read_at) * self._config.speedup
             self.pool.on_report(report, now)
-
-    def _page_address(self, backend: Backend) -> Address:
-        address, config = backend.address, self._config
-        port = config.gauge_ports.get(address.authority, config.gauge_port)
-        return replace(address, port=port or address.port)
-
-    async def _fetch(self, backend: Backend) -> bytes:
-        address, config = self._page_address(backend), self._config
-        if address != backend.address and self._backends_at[address.url] > 1:
-            raise ValueError(
-                f"another backend's page is also at {address}; give each server its own poll_port"
-            )
-        return await fetch_page(
-            self.session, address, config.gauge_path, config.gauge_token, self._tls
-        )

@@ -104,6 +104,29 @@ function drawPools(first, last) {
   });
 }
 
+function drawPrompts(first, last) {
+  const body = document.getElementById("llm");
+  const earlier = new Map((first.llm ?? []).map((backend) => [backend.name, backend]));
+  const percent = (share) => (share == null ? "–" : `${Math.round(share * 100)}%`);
+  document.getElementById("llm-table").hidden = !last.llm;
+  body.replaceChildren();
+  for (const backend of last.llm ?? []) {
+    const growth = (key) => backend[key] - (earlier.get(backend.name) ?? backend)[key];
+    const ratio = (part, whole) => (growth(whole) > 0 ? growth(part) / growth(whole) : null);
+    const cells = [
+      backend.name,
+      duration(ratio("first_token_seconds", "first_tokens")),
+      percent(ratio("expected_cached_tokens", "prompt_tokens")),
+      percent(ratio("reported_cached_tokens", "reported_prompt_tokens")),
+      number(backend.known_queued_tokens),
+      `${number(backend.picture_tokens)} of ${number(backend.picture_capacity_tokens)}`,
+      backend.routed_by_load.toLocaleString("en"),
+    ];
+    const row = add(body, "tr");
+    for (const text of cells) add(row, "td", text);
+  }
+}
+
 function drawPeers(peers) {
   const body = document.getElementById("peers");
   document.getElementById("peer-table").hidden = !peers.length;
@@ -154,6 +177,7 @@ function draw(last) {
   drawChart("latency", duration, theory?.mean_response);
   drawPools(first, last);
   drawBackends(first, last);
+  drawPrompts(first, last);
   drawPeers(last.peers);
   drawQueue(first, last);
 }

@@ -13,7 +13,6 @@ class PeerPrompts:
 
     def __init__(self) -> None:
         self.queued: dict[str, int] = {}
-        self.key_id: str | None = None  # of its latest news
         self.ignored = 0  # prompts under another key, or beyond its ration
         self._allowance = float(BLOCKS_PER_SECOND)
         self._allowed_at = 0.0
@@ -49,7 +48,6 @@ class PromptInbox:
         queued = {} if news is None else news.queued
         if queued is not None and queued != peer.queued:
             self._replace_queued(peer, queued)
-        peer.key_id = None if news is None else news.key_id
         if news is None:
             return
         if not self._accepts(name, news):

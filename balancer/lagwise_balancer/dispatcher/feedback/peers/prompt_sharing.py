@@ -45,9 +45,6 @@ class PromptSharing:
             pool.on_prompt_change = tell if pool.picker.reads_prompts else None
         self._on_queued(self.inbox.totals)  # for a new backend or policy
 
-    def has_other_key(self, key_id: str | None) -> bool:
-        return None not in (key_id, self._outbox.key_id) and key_id != self._outbox.key_id
-
     def _spread_key(self) -> None:
         key, pools = self._key, [channel.pool for channel in self._channels.values()]
         for pool in pools:
