@@ -45,7 +45,9 @@ class LlmPollChannel(PageChannel):
                 own += backend.feedback.ticket - ticket
                 self._deliver(backend, own if requests is None else requests, own, began)
             was_counted = requests is not None
-            interval = INTERVAL if was_counted else min(interval * BACKOFF, MAX_INTERVAL)
+            # A server can take minutes to load its model, and may well have gauges then.
+            has_none = not was_counted and backend.health.up
+            interval = min(interval * BACKOFF, MAX_INTERVAL) if has_none else INTERVAL
             await asyncio.sleep(interval)
 
     async def _read(self, backend: Backend) -> LlmGauges:

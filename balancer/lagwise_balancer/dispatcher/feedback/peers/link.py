@@ -141,7 +141,9 @@ class PeerLink:
         try:
             message = PeerMessage.model_validate_json(text)
         except ValidationError as error:
-            fault = explain(error)
+            place = error.errors()[0]["loc"][:2]
+            is_secret = place[:1] == ("llm",)  # the value could be a key, or hashes
+            fault = f"{'.'.join(map(str, place))}: is not valid" if is_secret else explain(error)
         else:
             if message.sequence <= self._sequence:
                 fault = "it is out of order"

@@ -96,9 +96,8 @@ class Mesh:
                     del counts[name]
                     if not totals[name]:
                         del totals[name]
-        if self._inbox is not None and (message.llm is not None or message.replica is not None):
-            # Before the counts, which may release a held request.
-            self._inbox.take(link.peer.name, link.prompts, message.llm)
+        if self._inbox is not None:  # before the counts, which may release a held request
+            self._inbox.take(link.peer.name, link.prompts, message.llm, message.replica is not None)
         if changed:
             self._on_totals(link.peer.name, changed, age)
         if speeds := message.all_speeds():

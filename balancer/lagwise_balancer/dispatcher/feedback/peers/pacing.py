@@ -5,6 +5,7 @@ from lagwise_balancer.protocol.peers import HEARTBEAT_INTERVAL, MESSAGES_PER_SEC
 MIN_MESSAGES_PER_SECOND = 150
 BURST = 3  # batches that may follow each other without a pause, after a quiet spell
 MEASURED_OVER = 0.1  # seconds
+URGENT_BURST = 256  # messages
 
 
 class Pacer:
@@ -23,3 +24,17 @@ class Pacer:
             self._measured_at, self._cpu_seconds = now, cpu_seconds
         pause = min(messages / self._rate, HEARTBEAT_INTERVAL)
         self.allowed_at = max(self.allowed_at, now - BURST * pause) + pause
+
+
+class UrgentPacer:
+    """A second token bucket, for news that is worth its CPU however busy the process is."""
+
+    def __init__(self) -> None:
+        self._full_at = 0.0
+
+    def admits(self, messages: int, now: float) -> bool:
+        full_at = max(self._full_at, now)
+        if full_at - now > URGENT_BURST / MESSAGES_PER_SECOND:
+            return False
+        self._full_at = full_at + messages / MESSAGES_PER_SECOND
+        return True

@@ -43,9 +43,11 @@ class PromptInbox:
         self._on_queued = on_queued
         self._on_prompts = on_prompts
 
-    def take(self, name: str, peer: PeerPrompts, news: PromptNews | None) -> None:
-        """Without `news`, the peer is lost or has no such pool. Tokens count under any key."""
-        queued = {} if news is None else news.queued
+    def take(self, name: str, peer: PeerPrompts, news: PromptNews | None, snapshot: bool) -> None:
+        """A snapshot renews the peer's queued tokens or ends them. They count under any key."""
+        queued = None if news is None else news.queued
+        if snapshot and queued is None:
+            queued = {}
         if queued is not None and queued != peer.queued:
             self._replace_queued(peer, queued)
         if news is None:

@@ -48,11 +48,11 @@ class _PromptQueue:
 class PromptOutbox:
     """Invariant: every prompt in it was hashed under the key that `key_id` names."""
 
-    def __init__(self, wake: Callable[[], None]) -> None:
+    def __init__(self, wake: Callable[[], None], hurry: Callable[[], None]) -> None:
         self.key_id: str | None = None  # None while no pool routes by prompt
         self.queued: Callable[[], Mapping[str, int]] = dict  # our tokens at each backend
         self._offer: KeyOffer | None = None
-        self._wake = wake
+        self._wake, self._hurry = wake, hurry
         self._watched = self._changed = False
         self._recent, self._unsent = _PromptQueue(), _PromptQueue()
 
@@ -73,12 +73,14 @@ class PromptOutbox:
         self._recent.add(now, prompt)
         if self._watched:
             self._unsent.add(now, prompt)
-        self.on_change()
+            self.on_change()
 
     def on_change(self) -> None:
         if self._watched:
             self._changed = True
             self._wake()
+            if self._unsent.entries:  # until peers know, they may send theirs to the same server
+                self._hurry()
 
     def take_news(self, snapshot: bool) -> dict[str, Any] | None:
         """The fields of a `PromptNews`, if there is any."""

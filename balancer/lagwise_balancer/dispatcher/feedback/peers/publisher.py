@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 from aiohttp import WSCloseCode, web
 
-from lagwise_balancer.dispatcher.feedback.peers.pacing import Pacer
+from lagwise_balancer.dispatcher.feedback.peers.pacing import Pacer, UrgentPacer
 from lagwise_balancer.dispatcher.feedback.peers.prompt_outbox import PromptOutbox
 from lagwise_balancer.dispatcher.pool.tasks import cancel_all
 from lagwise_balancer.protocol.peer_prompts import CATCH_UP_HEADER
@@ -27,6 +27,7 @@ MAX_LISTENERS = 512  # so many still get a message in each heartbeat interval
 SPEEDS_INTERVAL = 5.0
 LISTENER_TIMEOUT = 5.0  # without a ping
 CATCH_UP_INTERVAL = 0.1  # between the pieces of our recent prompts
+MAX_PROMPT_BACKLOG = 2**20  # bytes that wait for one listener
 
 
 class Counts(Protocol):
@@ -48,11 +49,14 @@ class Publisher:
         self.replica = replica
         self.messages = 0
         self.bytes = 0
-        self.prompts = PromptOutbox(self.on_change)
+        self.prompts = PromptOutbox(self.on_change, self._hurry)
         self._counts = counts
         self._listeners: dict[web.WebSocketResponse, asyncio.Transport] = {}
         self._sending: asyncio.Task[None] | None = None
         self._due = asyncio.Event()
+        self._pause_over = asyncio.Event()
+        self._urgent_pacer = UrgentPacer()
+        self._hurried = False
         self._sequence = 0
         self._changed_at: float | None = None  # of the oldest change that has not been sent
         self._snapshot_due = True
@@ -105,18 +109,33 @@ class Publisher:
         goodbyes = (link.close(code=WSCloseCode.GOING_AWAY) for link in self._listeners)
         await asyncio.gather(*goodbyes)
 
+    def _hurry(self) -> None:
+        """Lets the next batch go out of turn."""
+        if not self._hurried and self._urgent_pacer.admits(len(self._listeners), time.monotonic()):
+            self._hurried = True
+            self._pause_over.set()
+
+    async def _pause(self, seconds: float) -> None:
+        self._pause_over.clear()
+        timer = asyncio.get_running_loop().call_later(seconds, self._pause_over.set)
+        try:
+            await self._pause_over.wait()
+        finally:
+            timer.cancel()
+
     async def _keep_sending(self) -> None:
         pacer = Pacer()
         while True:
             await self._due.wait()
-            if (wait := pacer.allowed_at - time.monotonic()) > 0:
-                await asyncio.sleep(wait)
+            if not self._hurried and (wait := pacer.allowed_at - time.monotonic()) > 0:
+                await self._pause(wait)
             self._due.clear()
-            now = time.monotonic()
+            now, hurried, self._hurried = time.monotonic(), self._hurried, False
             if not self._listeners:
                 self._changed_at = None
             elif text := self._next_message(now):
-                pacer.on_batch(len(self._listeners), now, time.process_time())
+                if not hurried:
+                    pacer.on_batch(len(self._listeners), now, time.process_time())
                 await self._send(text, [*self._listeners])
 
     async def _catch_up(
@@ -154,10 +173,14 @@ class Publisher:
         self._due.set()
 
     async def _send(self, text: str, links: Iterable[web.WebSocketResponse]) -> None:
+        # A listener that has fallen behind is skipped. The next snapshot puts its counts right, but
+        # does not repeat prompts, so with those it may fall further behind.
+        backlog = 0 if self.prompts.key_id is None else MAX_PROMPT_BACKLOG
         for link in links:
             transport = self._listeners.get(link)
-            # A listener that has fallen behind is skipped. The next snapshot puts it right.
-            if transport and not transport.is_closing() and transport.get_write_buffer_size() == 0:
+            if transport is None or transport.is_closing():
+                continue
+            if transport.get_write_buffer_size() <= backlog:
                 with contextlib.suppress(ConnectionError):
                     await link.send_str(text)
                     self.messages += 1
