@@ -37,6 +37,9 @@ class GaugedServer(Origin):
             return response("404 Not Found") if page is None else response(body=page.encode())
         self.prefills.wait(TIMEOUT)
         named = f"Served-By: {self.name}"
+        if asked.target == b"/v1/responses":
+            made = {"id": f"resp_{self.port}_{len(self.seen)}"}
+            return response("200 OK", named, body=json.dumps(made).encode())
         return response("200 OK", "Content-Type: text/event-stream", named, body=STREAM)
 
 

@@ -1,15 +1,16 @@
 """What replicas tell each other of pools that route by prompt. It holds no text of any prompt."""
 
+import hmac
 import struct
 from collections.abc import Sequence
-from typing import Annotated, Final, Self
+from typing import Annotated, Final, Literal, Self
 
 from pydantic import BaseModel, Field, model_validator
 
 from lagwise_balancer.protocol.messages import Count
 
 MAX_BLOCKS: Final = 8192  # in one message, and so of one prompt
-MAX_PROMPTS: Final = 256  # in one message
+MAX_PROMPTS: Final = 256  # in one message, and as many responses
 MAX_QUEUES: Final = 1024  # backends with queued tokens, in one message
 MAX_QUEUED_TOKENS: Final = 10**10
 DIGITS: Final = 16  # of one block's hash
@@ -18,7 +19,9 @@ CATCH_UP_HEADER: Final = "Lagwise-Catch-Up"  # with which a listener asks for ea
 
 NameInPool = Annotated[str, Field(max_length=364)]  # POOL/HOST:PORT
 _Hashes = Annotated[str, Field(pattern=r"^([0-3][0-9a-f]{15})+$")]  # each below 2^62
-SentPrompt = tuple[NameInPool, _Hashes]  # where it went, and its blocks
+_IdHash = Annotated[str, Field(pattern=r"^[0-9a-f]{16}$")]
+Placed = tuple[str, str]  # a backend, and the hashes of a prompt's blocks or of a response's id
+Kind = Literal["prompts", "responses"]
 
 
 class KeyOffer(BaseModel):
@@ -39,7 +42,12 @@ class PromptNews(BaseModel):
         ]
         | None
     ) = None
-    prompts: Annotated[list[SentPrompt], Field(max_length=MAX_PROMPTS, default_factory=list)]
+    prompts: Annotated[
+        list[tuple[NameInPool, _Hashes]], Field(max_length=MAX_PROMPTS, default_factory=list)
+    ]
+    responses: Annotated[
+        list[tuple[NameInPool, _IdHash]], Field(max_length=MAX_PROMPTS, default_factory=list)
+    ]
 
     @model_validator(mode="after")
     def _is_bounded(self) -> Self:
@@ -48,9 +56,15 @@ class PromptNews(BaseModel):
         return self
 
 
-def cost_of(prompt: SentPrompt) -> int:
-    """In blocks. Prompts that together cost at most MAX_BLOCKS fit in one message."""
-    return max(len(prompt[1]) // DIGITS, PROMPT_OVERHEAD)
+def cost_of(placed: Placed) -> int:
+    """In blocks. Those that together cost at most MAX_BLOCKS fit in one message."""
+    return max(len(placed[1]) // DIGITS, PROMPT_OVERHEAD)
+
+
+def hash_response_id(response_id: str, key: bytes) -> str:
+    """Whoever has the id itself can fetch the response's text from its server."""
+    named = b"lagwise response " + response_id.encode(errors="replace")
+    return hmac.digest(key, named, "sha256").hex()[:DIGITS]
 
 
 def encode_blocks(blocks: Sequence[int]) -> str:

@@ -13,6 +13,7 @@ from lagwise_balancer.common.histogram import TimeHistogram, edges_between
 from lagwise_balancer.dispatcher.journal.writer import Journal
 from lagwise_balancer.dispatcher.pool.backend import Backend
 from lagwise_balancer.dispatcher.pool.prompt_statistics import PromptStatistics
+from lagwise_balancer.dispatcher.pool.response_homes import ResponseHomes
 from lagwise_balancer.dispatcher.pool.rotation import Rotation
 from lagwise_balancer.model.job import RequestFacts
 from lagwise_balancer.model.prompts import Prompt, PromptReport
@@ -49,6 +50,8 @@ class BackendPool:
         self.prompt_key: bytes = secrets.token_bytes(32)  # of block hashes; peers can change it
         # Told of a change in our queued tokens, and of the prompt if one has just been sent.
         self.on_prompt_change: Callable[[Backend, Prompt | None], None] | None = None
+        self.on_response_made: Callable[[Backend, str], None] | None = None  # with its id's hash
+        self.peers_responses = ResponseHomes()  # by those hashes
         self.prompt_statistics = PromptStatistics()
         self.policy_errors = 0
         self.unanswered_probes = 0

@@ -1,15 +1,15 @@
 """Which backends may get a request for a model. No I/O: `model_polls` brings the lists."""
 
 from collections.abc import Awaitable, Callable
-from typing import Final, cast, final
+from typing import cast, final
 
 from lagwise_balancer.dispatcher.pool.backend import Backend
 from lagwise_balancer.dispatcher.pool.backend_pool import BackendPool
 from lagwise_balancer.dispatcher.pool.lease import Demand, Endpoint, Fields, LiveRequest
+from lagwise_balancer.dispatcher.pool.response_homes import ResponseHomes
 from lagwise_balancer.dispatcher.pool.rotation import MAX_DOWN_TRIES
 from lagwise_balancer.model.job import RequestFacts
-
-MAX_RESPONSES: Final = 20_000  # whose backends are remembered, in each of two generations
+from lagwise_balancer.protocol.peer_prompts import hash_response_id
 
 
 def demand_of(request: RequestFacts) -> Demand | None:
@@ -27,8 +27,7 @@ class ModelTable:
         self.pool = pool
         self.refresh = refresh  # returns once the lists are fresh, or have taken too long
         self.list_for = list_for  # the answer to GET /v1/models for a client's credentials
-        self._responses: dict[str, Backend] = {}
-        self._older_responses: dict[str, Backend] = {}
+        self._responses = ResponseHomes()  # by id, so that they outlast a change of the key
 
     def takers(self, demand: Demand) -> list[Backend]:
         """Those that list the model, up or not. If none does, those that may have it anyway."""
@@ -61,7 +60,7 @@ class ModelTable:
             takers = [each for each in takers if each not in tried]
         previous = demand.previous_response
         if previous:
-            home = self._responses.get(previous) or self._older_responses.get(previous)
+            home = self._home_of(previous)
             if home is not None and home.serving and home in takers:
                 return (home.server,)
         if offered and len(takers) == len(self.pool.backends):
@@ -77,9 +76,14 @@ class ModelTable:
 
     def remember(self, response_id: str, endpoint: Endpoint) -> None:
         """Only the backend that made a response can continue it."""
-        if len(self._responses) >= MAX_RESPONSES:
-            self._older_responses, self._responses = self._responses, {}
-        self._responses[response_id] = cast(Backend, endpoint)
+        backend, pool = cast(Backend, endpoint), self.pool
+        self._responses.add(response_id, backend)
+        if pool.on_response_made is not None:
+            pool.on_response_made(backend, hash_response_id(response_id, pool.prompt_key))
+
+    def _home_of(self, response_id: str) -> Backend | None:
+        own, pool = self._responses.find(response_id), self.pool
+        return own or pool.peers_responses.find(hash_response_id(response_id, pool.prompt_key))
 
 
 def _may_have_unlisted(backend: Backend) -> bool:

@@ -17,6 +17,7 @@ from lagwise_balancer.protocol.peer_prompts import PromptNews, decode_blocks, en
 from tests.support.gauged_servers import GaugedServer, chat, words
 from tests.support.peers import ScriptedPeer, changes, listen_to, snapshot
 from tests.support.processes import wait_until
+from tests.support.wire import request
 
 BLOCK = "0123456789abcdef"
 BLOCK_TOKENS = 128
@@ -87,6 +88,26 @@ def test_the_next_turn_at_another_replica_goes_to_the_same_server(
     assert [second.ask(chat(words(n, 8), "And?")).get("served-by") for n in range(12)] == homes
     second.stop()
     assert replay(tmp_path / "j").matches == 12
+
+
+def test_a_response_is_continued_at_its_server_by_another_replica(servers, replica, listener):
+    first = replica(backends := servers(4))
+    link, homes = listener(first), {}
+
+    def respond(proxy, text, **more):
+        body = json.dumps({"model": "m", "input": text, **more}).encode()
+        return proxy.ask(request("POST /v1/responses", body=body))
+
+    for _ in range(8):
+        answer = respond(first, "Hello")
+        homes[json.loads(answer.body)["id"]] = answer.get("served-by")
+    while "responses" not in (news := link.message().get("llm", {})):
+        pass
+    assert "resp_" not in str(news)
+    respond(first, words(1, 1))
+    knows_of(second := replica(backends, first), 1)  # and so of all that came before
+    for name, home in homes.items():
+        assert respond(second, "And?", previous_response_id=name).get("served-by") == home
 
 
 def test_a_peers_tokens_are_queued_until_their_first_token(servers, replica):
@@ -169,6 +190,7 @@ def test_bad_news_is_dropped_whole_and_not_quoted(servers, replica, scripted, li
         {"queued": dict.fromkeys(map(str, range(1025)), 1)},
         *({"prompts": [[name, each]]} for each in hashes),
         *({"prompts": each} for each in (None, [[name]], [name], [[name, BLOCK]] * 257)),
+        *({"responses": each} for each in ([[name, "resp_1"]], [[name, BLOCK]] * 257)),
     ]
     link.send(snapshot(1, {}))
     bad = [*(good | fault for fault in faults), [], "text"]
@@ -246,7 +268,7 @@ def test_only_the_latest_prompts_are_kept_and_they_go_in_valid_pieces(blocks, ke
     outbox.use_key("k", None)
     outbox.watch(True)
     for number in range(2 * kept):
-        outbox.add((str(number), hashes))
+        outbox.add("prompts", (str(number), hashes))
     for pieces in (outbox.recent_news(), iter(lambda: outbox.take_news(False), None)):
         news = [PromptNews.model_validate_json(json.dumps(each)) for each in pieces]
         assert [int(name) for each in news for name, _ in each.prompts] == [*range(kept, 2 * kept)]
@@ -258,7 +280,7 @@ QUEUES = st.none() | st.dictionaries(st.sampled_from("abc"), st.integers(0, 9))
 @given(st.lists(st.tuples(st.integers(0, 2), QUEUES, st.booleans()), max_size=12))
 def test_queued_tokens_are_the_sum_of_each_peers_latest(messages):
     told, peers, latest = {}, [PeerPrompts() for _ in range(3)], [{}] * 3
-    inbox = PromptInbox(lambda *_: True, told.update, lambda _: None)
+    inbox = PromptInbox(lambda *_: True, told.update, lambda *_: None)
     for peer, queued, is_snapshot in messages:
         inbox.take("", peers[peer], PromptNews(key_id="k", queued=queued), is_snapshot)
         if queued is not None or is_snapshot:

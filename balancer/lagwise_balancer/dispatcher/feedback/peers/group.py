@@ -16,7 +16,7 @@ from lagwise_balancer.dispatcher.feedback.peers.link import Peer
 from lagwise_balancer.dispatcher.feedback.peers.mesh import Mesh
 from lagwise_balancer.dispatcher.feedback.peers.prompt_inbox import PromptInbox
 from lagwise_balancer.dispatcher.feedback.peers.publisher import Publisher
-from lagwise_balancer.protocol.peer_prompts import PromptNews, SentPrompt
+from lagwise_balancer.protocol.peer_prompts import PromptNews
 from lagwise_balancer.protocol.peers import LearnedSpeed, by_prefix
 from lagwise_balancer.protocol.tokens import check_access
 
@@ -62,7 +62,7 @@ class GroupCounts:
         ]
         self._dialler = Dialler(session)
         self._outbox = outbox = self.publisher.prompts
-        inbox = PromptInbox(self._follow_key, lambda _: outbox.on_change(), self._on_prompts)
+        inbox = PromptInbox(self._follow_key, lambda _: outbox.on_change(), outbox.add)
         outbox.queued = lambda: inbox.totals
         self._mesh = Mesh(siblings.group, self._dialler, self._on_totals, self._on_speeds, inbox)
         self._unused_tls = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
@@ -110,10 +110,6 @@ class GroupCounts:
         if news.queued is not None:  # or else it is a piece of earlier prompts, with no offer
             self._outbox.use_key(news.key_id, news.key)
         return news.key_id == self._outbox.key_id
-
-    def _on_prompts(self, prompts: list[SentPrompt]) -> None:
-        for prompt in prompts:
-            self._outbox.add(prompt)
 
 
 def _evidence(speeds: dict[str, LearnedSpeed]) -> float:

@@ -50,7 +50,8 @@ class Peering:
 
     def leave(self, channel: PeerChannel) -> None:
         del self._channels[channel.prefix]
-        channel.pool.on_count_changed = channel.pool.on_prompt_change = None
+        pool = channel.pool
+        pool.on_count_changed = pool.on_prompt_change = pool.on_response_made = None
 
     def configure(self, config: DispatcherConfig, tls: ssl.SSLContext) -> None:
         """After the pools have their settings. `config` is that of any one of them."""

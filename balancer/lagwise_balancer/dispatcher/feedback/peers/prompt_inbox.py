@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 
-from lagwise_balancer.protocol.peer_prompts import PromptNews, SentPrompt, cost_of
+from lagwise_balancer.protocol.peer_prompts import Kind, Placed, PromptNews, cost_of
 
 BLOCKS_PER_SECOND = 250_000  # that we take from one peer, and at most so many at once
 
@@ -13,11 +13,11 @@ class PeerPrompts:
 
     def __init__(self) -> None:
         self.queued: dict[str, int] = {}
-        self.ignored = 0  # prompts under another key, or beyond its ration
+        self.ignored = 0  # prompts and responses under another key, or beyond its ration
         self._allowance = float(BLOCKS_PER_SECOND)
         self._allowed_at = 0.0
 
-    def ration(self, prompts: list[SentPrompt], now: float) -> list[SentPrompt]:
+    def ration(self, prompts: list[Placed], now: float) -> list[Placed]:
         earned, self._allowed_at = (now - self._allowed_at) * BLOCKS_PER_SECOND, now
         self._allowance = min(self._allowance + earned, BLOCKS_PER_SECOND)
         cost = sum(map(cost_of, prompts))
@@ -35,13 +35,13 @@ class PromptInbox:
         self,
         accepts: Callable[[str, PromptNews], bool],
         on_queued: Callable[[dict[str, int]], None],
-        on_prompts: Callable[[list[SentPrompt]], None],
+        on_placed: Callable[[Kind, Placed], None],
     ) -> None:
         """`accepts` says whether the hashes in a peer's news are under our key."""
         self.totals: dict[str, int] = {}
         self._accepts = accepts
         self._on_queued = on_queued
-        self._on_prompts = on_prompts
+        self._on_placed = on_placed
 
     def take(self, name: str, peer: PeerPrompts, news: PromptNews | None, snapshot: bool) -> None:
         """A snapshot renews the peer's queued tokens or ends them. They count under any key."""
@@ -53,9 +53,13 @@ class PromptInbox:
         if news is None:
             return
         if not self._accepts(name, news):
-            peer.ignored += len(news.prompts)
-        elif prompts := peer.ration(news.prompts, time.monotonic()):
-            self._on_prompts(prompts)
+            peer.ignored += len(news.prompts) + len(news.responses)
+            return
+        now = time.monotonic()
+        for placed in peer.ration(news.prompts, now):
+            self._on_placed("prompts", placed)
+        for placed in peer.ration(news.responses, now):
+            self._on_placed("responses", placed)
 
     def _replace_queued(self, peer: PeerPrompts, queued: dict[str, int]) -> None:
         totals, changed = self.totals, {}

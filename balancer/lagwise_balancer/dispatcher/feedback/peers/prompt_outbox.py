@@ -11,7 +11,8 @@ from lagwise_balancer.protocol.peer_prompts import (
     MAX_QUEUED_TOKENS,
     MAX_QUEUES,
     KeyOffer,
-    SentPrompt,
+    Kind,
+    Placed,
     cost_of,
 )
 
@@ -23,26 +24,28 @@ class _PromptQueue:
     """Bounded: the oldest are dropped."""
 
     def __init__(self) -> None:
-        self.entries: deque[tuple[float, SentPrompt]] = deque()
+        self.entries: deque[tuple[float, Kind, Placed]] = deque()
         self._cost = 0
 
-    def add(self, at: float, prompt: SentPrompt) -> None:
-        self.entries.append((at, prompt))
-        self._cost += cost_of(prompt)
+    def add(self, at: float, kind: Kind, placed: Placed) -> None:
+        self.entries.append((at, kind, placed))
+        self._cost += cost_of(placed)
         while self._cost > MAX_KEPT_BLOCKS:
             self._take_oldest()
 
-    def take_piece(self) -> list[SentPrompt]:
+    def take_piece(self) -> dict[str, list[Placed]]:
         """The oldest, as many as fit in a message."""
-        piece, room = [], MAX_BLOCKS
-        while self.entries and (room := room - cost_of(self.entries[0][1])) >= 0:
-            piece.append(self._take_oldest())
+        piece: dict[str, list[Placed]] = {}
+        room = MAX_BLOCKS
+        while self.entries and (room := room - cost_of(self.entries[0][2])) >= 0:
+            kind, placed = self._take_oldest()
+            piece.setdefault(kind, []).append(placed)
         return piece
 
-    def _take_oldest(self) -> SentPrompt:
-        _, prompt = self.entries.popleft()
-        self._cost -= cost_of(prompt)
-        return prompt
+    def _take_oldest(self) -> tuple[Kind, Placed]:
+        _, kind, placed = self.entries.popleft()
+        self._cost -= cost_of(placed)
+        return kind, placed
 
 
 class PromptOutbox:
@@ -68,11 +71,11 @@ class PromptOutbox:
         if not wanted:
             self._unsent = _PromptQueue()
 
-    def add(self, prompt: SentPrompt) -> None:
+    def add(self, kind: Kind, placed: Placed) -> None:
         now = time.monotonic()
-        self._recent.add(now, prompt)
+        self._recent.add(now, kind, placed)
         if self._watched:
-            self._unsent.add(now, prompt)
+            self._unsent.add(now, kind, placed)
             self.on_change()
 
     def on_change(self) -> None:
@@ -94,8 +97,7 @@ class PromptOutbox:
         }
         if self._offer is not None:
             news["key"] = self._offer.model_dump()
-        if prompts := self._unsent.take_piece():
-            news["prompts"] = prompts
+        news |= self._unsent.take_piece()
         if self._unsent.entries:
             self.on_change()
         return news
@@ -103,7 +105,7 @@ class PromptOutbox:
     def recent_news(self) -> Iterator[dict[str, Any]]:
         """Our recent prompts up to this call, oldest first, in pieces for a new listener."""
         key_id, since, left = self.key_id, time.monotonic() - KEPT_FOR, _PromptQueue()
-        for at, prompt in self._recent.entries:
+        for at, kind, placed in self._recent.entries:
             if at >= since:
-                left.add(at, prompt)
-        return ({"key_id": key_id, "prompts": piece} for piece in iter(left.take_piece, []))
+                left.add(at, kind, placed)
+        return ({"key_id": key_id, **piece} for piece in iter(left.take_piece, {}))

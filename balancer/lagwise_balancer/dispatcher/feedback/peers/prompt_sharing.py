@@ -14,8 +14,9 @@ from lagwise_balancer.dispatcher.pool.backend import Backend
 from lagwise_balancer.dispatcher.pool.backend_pool import BackendPool
 from lagwise_balancer.model.prompts import Prompt, peer_prompt, peer_queue
 from lagwise_balancer.protocol.peer_prompts import (
+    Kind,
+    Placed,
     PromptNews,
-    SentPrompt,
     decode_blocks,
     encode_blocks,
 )
@@ -29,7 +30,7 @@ class PromptSharing:
         self, channels: Mapping[str, PeerChannel], outbox: PromptOutbox, siblings: Siblings | None
     ) -> None:
         """`channels` are by prefix, and change as pools come and go."""
-        self.inbox = PromptInbox(self._accepts, self._on_queued, self._on_prompts)
+        self.inbox = PromptInbox(self._accepts, self._on_queued, self._on_placed)
         self._channels = channels
         self._outbox = outbox
         self._key = PromptKey(siblings.key if siblings else None)
@@ -43,6 +44,7 @@ class PromptSharing:
         for prefix, channel in self._channels.items():
             pool, tell = channel.pool, partial(self._on_own_change, prefix)
             pool.on_prompt_change = tell if pool.picker.reads_prompts else None
+            pool.on_response_made = partial(self._on_own_response, prefix)
         self._on_queued(self.inbox.totals)  # for a new backend or policy
 
     def _spread_key(self) -> None:
@@ -56,9 +58,12 @@ class PromptSharing:
 
     def _on_own_change(self, prefix: str, backend: Backend, sent: Prompt | None) -> None:
         if sent is not None and sent.blocks:
-            self._outbox.add((prefix + backend.name, encode_blocks(sent.blocks)))
+            self._outbox.add("prompts", (prefix + backend.name, encode_blocks(sent.blocks)))
         else:
             self._outbox.on_change()
+
+    def _on_own_response(self, prefix: str, backend: Backend, id_hash: str) -> None:
+        self._outbox.add("responses", (prefix + backend.name, id_hash))
 
     def _queued(self) -> dict[str, int]:
         queued = {}
@@ -92,12 +97,14 @@ class PromptSharing:
                 pool, server = found
                 pool.on_prompt_report(peer_queue(server, tokens), at)
 
-    def _on_prompts(self, prompts: list[SentPrompt]) -> None:
-        at = time.monotonic()
-        for name, hashes in prompts:
-            if found := self._find(name):
-                pool, server = found
-                pool.on_prompt_report(peer_prompt(server, decode_blocks(hashes)), at)
+    def _on_placed(self, kind: Kind, placed: Placed) -> None:
+        name, hashes = placed
+        if found := self._find(name):
+            pool, server = found
+            if kind == "responses":
+                pool.peers_responses.add(hashes, pool.backends[server])
+            else:
+                pool.on_prompt_report(peer_prompt(server, decode_blocks(hashes)), time.monotonic())
 
     def _find(self, name: str) -> tuple[BackendPool, int] | None:
         """The pool and the number of a backend, if its policy wants to hear of it."""
