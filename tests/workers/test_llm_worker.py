@@ -125,6 +125,14 @@ def test_it_tells_routers_its_models_health_and_cache_size(url):
     assert [each["id"] for each in json.loads(fetch(f"{url}/v1/models")[2])["data"]] == ["a", "b"]
     assert fetch(f"{url}/health")[0] == 200
     assert metric(url, "vllm:cache_config_info", block_size="4", num_gpu_blocks="10000") == 1
+    assert fetch(f"{url}/metrics", headers={"X-Forwarded-For": "127.0.0.1"})[0] == 404
+
+
+@pytest.mark.parametrize("stream", [False, True])
+def test_a_load_report_counts_its_own_request(url, stream):
+    body, asked = {"messages": [user("load")], "stream": stream}, "endpoint-load-metrics-format"
+    report = fetch(url + CHAT, "POST", body, {asked: "TEXT"})[1]["endpoint-load-metrics"]
+    assert report == "TEXT named_metrics.num_requests_running=1"
 
 
 def test_it_acknowledges_answered_and_refused_requests(url):

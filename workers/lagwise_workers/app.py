@@ -14,6 +14,7 @@ from lagwise_balancer.protocol.tokens import check_access
 from lagwise_balancer.scenario.fields import NonNegative, StrictTable, explain
 from lagwise_balancer.scenario.servers import MAX_INITIAL_JOBS, Events
 from lagwise_workers.async_jobs import AcceptedJob, AsyncJobStore
+from lagwise_workers.http_fields import LOAD_REQUEST_HEADER, is_dispatched, load_report
 from lagwise_workers.link import LinkHandler, parse_job_header
 from lagwise_workers.metrics import metrics
 from lagwise_workers.server import ServerSettings, WorkerServer
@@ -48,7 +49,7 @@ class WorkerApp:
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         # A request for /metrics that comes through a dispatcher is treated as a job, so that
         # clients cannot read the metrics.
-        if request.path == "/metrics" and not _is_dispatched(request):
+        if request.path == "/metrics" and not is_dispatched(request):
             return await self._metrics.serve(request)
         if not request.path.startswith(f"/{headers.RESERVED_NAME}/"):
             try:
@@ -120,11 +121,8 @@ class WorkerApp:
         if (sojourn := await job.done) is None:
             raise self._unavailable(request, DOWN)
         response.headers[headers.SOJOURN_HEADER] = repr(sojourn)
-        if "endpoint-load-metrics-format" in request.headers:  # a report counts its own request
-            jobs = self._server.queue_length() + 1
-            response.headers["endpoint-load-metrics"] = (
-                f"TEXT named_metrics.num_requests_running={jobs}"
-            )
+        if LOAD_REQUEST_HEADER in request.headers:  # a report counts its own request
+            response.headers.update(load_report(self._server.queue_length() + 1))
         return response
 
     def _name(self, request: web.BaseRequest) -> str:
@@ -185,7 +183,3 @@ class WorkerApp:
 def _address(request: web.BaseRequest) -> Address:
     """Our address, from the socket: the Host header names the proxy, and we may be on 0.0.0.0."""
     return Address(*request.get_extra_info("sockname", ("localhost", 0))[:2])
-
-
-def _is_dispatched(request: web.BaseRequest) -> bool:
-    return "X-Forwarded-For" in request.headers or headers.JOB_PARAMETER in request.query

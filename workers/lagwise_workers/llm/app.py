@@ -11,6 +11,7 @@ from pydantic_core import to_json
 from lagwise_balancer.common.monitoring import LoopLag, MetricsPage
 from lagwise_balancer.protocol import headers
 from lagwise_balancer.protocol.tokens import check_access
+from lagwise_workers.http_fields import LOAD_REQUEST_HEADER, is_dispatched, load_report
 from lagwise_workers.link import LinkHandler, parse_job_header
 from lagwise_workers.llm import requests, tokenizer
 from lagwise_workers.llm.metrics import metrics
@@ -49,7 +50,9 @@ class LlmApp:
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         try:
-            if request.path not in self._routes:
+            # A dispatcher's clients must not read the metrics.
+            hidden = request.path == "/metrics" and is_dispatched(request)
+            if hidden or request.path not in self._routes:
                 raise ApiError(404, "no such path; see /v1/models")
             method, handler = self._routes[request.path]
             if request.method.replace("HEAD", "GET") != method:
@@ -86,14 +89,16 @@ class LlmApp:
                 return await self._stream(request, pending, reply)
             await pending.news.wait()
             assert pending.completion
-            return web.json_response(reply.whole(pending.completion), headers=self._named)
+            fields = self._fields(request, server.queue_length() + 1)
+            return web.json_response(reply.whole(pending.completion), headers=fields)
         finally:
             server.cancel(pending)
 
     async def _stream(
         self, request: web.BaseRequest, pending: PendingJob, reply: Reply
     ) -> web.StreamResponse:
-        response = web.StreamResponse(headers=self._named | _STREAM_HEADERS)
+        fields = self._fields(request, self._server.queue_length())
+        response = web.StreamResponse(headers=fields | _STREAM_HEADERS)
         job, sent = pending.job, 0
         with contextlib.suppress(ConnectionError):  # the client left
             await response.prepare(request)
@@ -107,6 +112,10 @@ class LlmApp:
                 else:
                     await response.write(events)
         return response
+
+    def _fields(self, request: web.BaseRequest, jobs: int) -> dict[str, str]:
+        """`jobs` includes this request."""
+        return self._named | (load_report(jobs) if LOAD_REQUEST_HEADER in request.headers else {})
 
     async def _models(self, request: web.BaseRequest) -> web.StreamResponse:
         # Routers read the owner to learn whose gauges a server has.
