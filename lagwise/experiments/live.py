@@ -15,6 +15,7 @@ import uvloop
 
 from lagwise.experiments.results import ResultRow, measured_row
 from lagwise.processes.locust_driver import drive_with_locust
+from lagwise.processes.stack import check_mode
 from lagwise.progress import Progress
 from lagwise.study import JobSpan, Study
 from lagwise_balancer.common.errors import InputError
@@ -65,7 +66,10 @@ def live_span(study: Study, jobs: int | None, warmup: int | None, speedup: float
     if jobs is None and recording and recording.times[-1] > WHOLE_TRACE_SECONDS * speedup:
         jobs = sum(time <= DEFAULT_SECONDS * speedup for time in recording.times)
     default_jobs = min(DEFAULT_SECONDS * study.system.arrival_rate * speedup, MAX_JOBS / 10)
-    return checked_span(study.span(jobs, warmup, max(10, round(default_jobs))))
+    default_jobs = max(10, round(default_jobs))
+    if study.scenario.workload.chats and jobs is None and warmup is None:
+        warmup = default_jobs  # the caches start empty, and fill only as the chats return
+    return checked_span(study.span(jobs, warmup, default_jobs))
 
 
 def checked_span(span: JobSpan) -> JobSpan:
@@ -77,6 +81,7 @@ def checked_span(span: JobSpan) -> JobSpan:
 def check_driver(study: Study, locust_workers: int | None) -> None:
     if study.system.has_batching and locust_workers is not None:
         raise InputError("--driver: Locust sends no prompts; use the built-in driver")
+    check_mode(study)
 
 
 def run_load(

@@ -96,7 +96,16 @@ def remote_servers(study: Study) -> dict[int, Address]:
     return addresses
 
 
+def check_mode(study: Study) -> None:
+    if study.system.has_batching and study.scenario.dispatcher.mode != "proxy":
+        raise InputError(
+            f"{study.origin}: dispatcher.mode: the answers of batching servers must stream "
+            "through the dispatcher; remove it"
+        )
+
+
 def check_process_limits(study: Study, work: WorkMode) -> None:
+    check_mode(study)
     if study.scenario.dispatcher.count > MAX_PROCESSES:
         raise InputError(
             f"{study.origin}: dispatcher.count: a live run starts at most {MAX_PROCESSES}; "

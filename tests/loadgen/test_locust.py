@@ -110,6 +110,14 @@ def test_a_bad_scenario_gets_one_line_and_exit_code_2(tmp_path):
     assert "did you mean 'load'?" in said
 
 
+def test_a_scenario_of_prompts_is_refused():
+    chats = ("--scenario", ROOT / "lagwise/scenarios/llm.toml")
+    options = ("--headless", *chats, "--host", f"http://127.0.0.1:{free_port()}")
+    with background("locust", *OPEN_LOOP, *options, stderr=subprocess.PIPE, text=True) as locust:
+        assert "Locust sends no prompts" in locust.communicate(timeout=60)[1]
+    assert locust.returncode == 2
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("workers", "mode"), [(0, "redirect"), (2, "async")])
 def test_compare_gives_the_same_json_with_locust(tmp_path, workers, mode):

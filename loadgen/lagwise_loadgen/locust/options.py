@@ -61,6 +61,8 @@ def read_workload(options: Namespace) -> tuple[Scenario, Workload]:
     if options.load:
         settings["workload.load"] = options.load
     scenario = check(read_document(path), settings, str(path))
+    if scenario.has_batching:
+        raise InputError(f"{path}: servers: Locust sends no prompts; use `lagwise load`")
     workload = Workload(scenario, path.parent)
     workload.require_traffic(str(path))
     workload.key_source()  # so that a fault shows before the run
