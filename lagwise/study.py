@@ -21,6 +21,7 @@ BUNDLED = {path.stem: path for path in (Path(__file__).parent / "scenarios").glo
 DEMO = BUNDLED["demo"]
 MAX_DURATION = 1e12  # in service times; up to here a float resolves 1/10,000 of one
 MAX_DEFAULT_CHAT_JOBS = 20_000  # each takes hundreds of steps
+WARMUP_THINK_TIMES = 2
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class Study:
             if self.system.has_batching:
                 default_jobs = min(default_jobs, MAX_DEFAULT_CHAT_JOBS)
             jobs = jobs or default_jobs
-            span = JobSpan(jobs // 10 if warmup is None else warmup, jobs)
+            span = JobSpan(self._default_warmup(jobs) if warmup is None else warmup, jobs)
             duration = span.total / self.system.arrival_rate
             if duration * max(self.system.service_rates) > MAX_DURATION:
                 raise InputError(
@@ -87,6 +88,13 @@ class Study:
                 f"--warmup {warmup} leaves none of the trace's {len(recording.times)} jobs"
             )
         return JobSpan(warmup or 0, min(jobs or remaining, remaining))
+
+    def _default_warmup(self, jobs: int) -> int:
+        """Caches start empty, and are warm only once most open chats have taken a turn."""
+        if (chats := self.scenario.workload.chats) is None:
+            return jobs // 10
+        filling = WARMUP_THINK_TIMES * chats.think_time.build().mean * self.system.arrival_rate
+        return max(jobs // 10, min(jobs, round(filling)))
 
 
 def read_scenario(path: Path) -> tuple[dict[str, Any], str, Path]:
