@@ -5,6 +5,7 @@ from typing import Final, final
 from mypy_extensions import i64, mypyc_attr
 
 UNKNOWN_TOKENS: Final = -1
+POLL_INTERVAL: Final = 1.0  # seconds, for a policy that learns of prompts and so polls unasked
 
 # The kinds of `PromptReport`. Journals store these names.
 FIRST_TOKEN: Final = "first-token"

@@ -14,7 +14,7 @@ from lagwise_balancer.model.distributions import Distribution
 from lagwise_balancer.model.event_heap import EventHeap
 from lagwise_balancer.model.job import Job
 from lagwise_balancer.model.llm_job import LlmJob
-from lagwise_balancer.model.prompts import cache_size, ended, first_token
+from lagwise_balancer.model.prompts import POLL_INTERVAL, cache_size, ended, first_token
 from lagwise_balancer.model.streams import JobStream
 from lagwise_balancer.model.system import System
 from lagwise_balancer.policies.picker import Picker
@@ -71,9 +71,11 @@ class BatchingSimulation(Simulation):
             self.prompt_peers = SimulatedPromptPeers(pickers, peer_delay, seed)
         for number, station in enumerate(stations):
             self.servers[number].station = station
-            if system.feedback.polls:  # the size never changes, so only the first poll matters
-                for picker in pickers:
-                    picker.on_prompt_report(cache_size(number, station.cache_tokens), 0.0)
+            for picker in pickers:  # it never changes, so only the first poll matters
+                picker.on_prompt_report(cache_size(number, station.cache_tokens), 0.0)
+        learns = pickers[0].reads_prompts and pickers[0].prompt_estimates[0].learns
+        if learns and not system.feedback.reads_gauges:  # as `LlmPollChannel` does
+            self.feedback.start_polls(POLL_INTERVAL, seed)
 
     def drain(self) -> None:
         self._end_probing(sys.float_info.max)

@@ -57,10 +57,15 @@ class SimulatedFeedback:
         self.sequence: i64 = 0
         self.interval: float = system.poll_interval
         self.polls: EventHeap[int] = EventHeap()
-        if uses_source and source.polls:  # each dispatcher started at a time of its own
-            phases = Rng(seed, "polls")
-            for dispatcher in range(len(pickers)):
-                self.polls.add(dispatcher, self.interval * phases.uniform())
+        if uses_source and source.polls:
+            self.start_polls(system.poll_interval, seed)
+
+    def start_polls(self, interval: float, seed: int) -> None:
+        """Each dispatcher started at a time of its own."""
+        self.interval = interval
+        phases = Rng(seed, "polls")
+        for dispatcher in range(len(self.pickers)):
+            self.polls.add(dispatcher, interval * phases.uniform())
 
     def preloaded(self, server: SimulatedServer) -> None:
         for picker in self.pickers if not self.responses else []:

@@ -9,11 +9,11 @@ import aiohttp
 from lagwise_balancer.dispatcher.config import DispatcherConfig
 from lagwise_balancer.dispatcher.feedback.polls import PageChannel
 from lagwise_balancer.dispatcher.pool.backend import Backend
-from lagwise_balancer.model.prompts import cache_size
+from lagwise_balancer.model.prompts import POLL_INTERVAL, cache_size
 from lagwise_balancer.model.report import polled
 from lagwise_balancer.protocol.llm_gauges import LlmGauges, read_llm_gauges
 
-INTERVAL = 1.0  # real seconds
+INTERVAL = POLL_INTERVAL  # real seconds
 BACKOFF = 4.0  # after a poll that gave no count
 MAX_INTERVAL = 60.0
 
