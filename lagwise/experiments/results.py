@@ -158,9 +158,13 @@ class ExperimentResults:
         rows = (row for row in self.results if (row.policy, row.source) == (policy, source))
         return next(rows, None)
 
+    def has_tokens(self) -> bool:
+        """Whether the servers are for a language model."""
+        return any(group["discipline"] == BATCHING for group in self.scenario["servers"])
+
     def measures(self) -> list[str]:
         """The mean response, and the other means that matter in this scenario."""
-        if any(group["discipline"] == BATCHING for group in self.scenario["servers"]):
+        if self.has_tokens():
             return ["mean_response", "mean_first_token"]
         if any(group["fee"] or group["fee_per_size"] for group in self.scenario["servers"]):
             return ["mean_response", "mean_cost"]

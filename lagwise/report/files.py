@@ -15,6 +15,15 @@ from lagwise_balancer.common.compiled import is_compiled
 from lagwise_balancer.dispatcher.journal.writer import journal_of
 
 NAMES = ("jobs.csv", "report.html", "results.json")
+JOB_COLUMNS = (
+    *("policy", "job", "warmup", "background", "arrival", "size", "value"),
+    *("paired_server", "paired_response", "live_server", "live_response"),
+    *("lateness", "overhead", "error"),
+)
+TOKEN_COLUMNS = (
+    *("paired_first_token", "paired_cached_tokens"),
+    *("live_first_token", "live_cached_tokens"),
+)
 
 
 def write_files(comparison: Comparison, folder: Path, force: bool) -> Path:
@@ -48,6 +57,8 @@ def _report(comparison: Comparison) -> str:
         f"policy, with {plan.work} work. Seed {results.seed}; "
         f"{'compiled' if is_compiled() else 'interpreted'} core."
     )
+    if results.has_tokens():
+        summary += " The servers are models of a language model's servers, and not GPUs."
     found = [table for table in (*tables(results), theory_table(results)) if table.rows]
     scenario = "\n".join(
         f"{key}: {json.dumps(value, ensure_ascii=False)}" for key, value in results.scenario.items()
@@ -69,17 +80,18 @@ def _jobs_csv(comparison: Comparison) -> str:
     """No cell needs escaping for spreadsheets, since a label starts with a letter or a digit."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(
-        "policy,job,warmup,background,arrival,size,value,paired_server,paired_response,"  # noqa: SIM905
-        "live_server,live_response,lateness,overhead,error".split(",")
-    )
+    has_tokens = comparison.results.has_tokens()
+    writer.writerow(JOB_COLUMNS + TOKEN_COLUMNS * has_tokens)
     for policy, pair in comparison.pairs.items():
-        simulated = pair.paired[1].by_job
+        simulated, tokens = pair.paired[1].by_job, pair.paired[1].tokens_by_job or {}
         for outcome in pair.live.outcomes:
             job = outcome.job
             warmup = int(job.index < comparison.plan.live.warmup)
             drawn = (int(job.background >= 0), job.arrival, job.size, job.value)
             live = (outcome.server, outcome.response, outcome.lateness, outcome.overhead)
             paired = simulated.get(job.index, (None, None))
-            writer.writerow((policy, job.index, warmup, *drawn, *paired, *live, outcome.error))
+            row = [policy, job.index, warmup, *drawn, *paired, *live, outcome.error]
+            if has_tokens:
+                row += [*tokens[job.index], outcome.first_token, outcome.cached_tokens]
+            writer.writerow(row)
     return text.getvalue()

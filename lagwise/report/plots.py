@@ -1,7 +1,7 @@
 """The plots of a comparison, as SVG."""
 
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import matplotlib
@@ -25,6 +25,11 @@ _MEANS_CAPTION = (
     "direction."
 )
 
+_TOKEN_MEASURES = (
+    Measure("mean_between_tokens", "mean time between tokens", DisplayUnit("ms", 1000)),
+    Measure("cache_hit_rate", "cache hit rate", DisplayUnit("%", 100)),
+)
+
 
 @dataclass(frozen=True)
 class Plot:
@@ -37,12 +42,13 @@ def plots(comparison: Comparison) -> list[Plot]:
     unit = unit_for(comparison.results)
     found = []
     with matplotlib.rc_context(STYLE):
-        for measure in measures(comparison.results):
+        has_tokens = comparison.results.has_tokens()
+        for measure in [*measures(comparison.results), *_TOKEN_MEASURES * has_tokens]:
             if any(measure.of(row)[0] is not None for row in comparison.results.results):
                 image = _means(comparison.results, measure)
                 found.append(Plot(measure.name.capitalize(), _MEANS_CAPTION, image))
         if comparison.pairs:
-            for title, caption, draw in _PER_POLICY:
+            for title, caption, draw in _FOR_TOKENS * has_tokens + _PER_POLICY:
                 found.append(Plot(title, caption, _grid(comparison, unit, draw)))
     return found
 
@@ -108,17 +114,30 @@ def _responses(
     return times[:, 0], times[:, 1]
 
 
+def _first_token_tails(axes: Axes, pair: PairedRun, unit: DisplayUnit) -> None:
+    simulated = pair.paired[1].tokens_by_job or {}
+    both = [
+        (simulated[outcome.job.index][0], outcome.first_token)
+        for outcome in pair.live.outcomes[pair.live.stats.warmup :]
+        if outcome.response is not None and outcome.first_token is not None
+    ]
+    if both:
+        _draw_tails(axes, np.array(both).T * unit.per_second, f"first token ({unit.name})")
+
+
 def _tails(axes: Axes, pair: PairedRun, unit: DisplayUnit) -> None:
-    for source, line, times in zip(
-        ("paired", "live"), ("-", "--"), _responses(pair, unit), strict=True
-    ):
+    _draw_tails(axes, _responses(pair, unit), f"response ({unit.name})")
+
+
+def _draw_tails(axes: Axes, runs: Iterable[NDArray[np.float64]], label: str) -> None:
+    for source, line, times in zip(("paired", "live"), ("-", "--"), runs, strict=True):
         ranks = np.unique(np.geomspace(1, len(times), 300).round().astype(int))
         axes.semilogy(
             np.sort(times)[-ranks], ranks / len(times), line, color=COLOURS[source], label=source
         )
     axes.yaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_minor_formatter("")
-    axes.set_xlabel(f"response ({unit.name})")
+    axes.set_xlabel(label)
     axes.set_ylabel("share of jobs at least this slow")
 
 
@@ -159,6 +178,13 @@ def _svg(figure: Figure, labelled: Axes) -> bytes:
     return image.getvalue()
 
 
+_FOR_TOKENS = (
+    (
+        "Tails of the time to first token",
+        "The share of jobs that waited at least this long for their first token.",
+        _first_token_tails,
+    ),
+)
 _PER_POLICY = (
     (
         "Tails",

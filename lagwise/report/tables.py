@@ -137,7 +137,7 @@ def _details(results: ExperimentResults, unit: DisplayUnit) -> TextTable:
         if row.source != "theory"
     ]
     header = ["policy", "source", "jobs", "mean", "p50", "p99", "wait", "slowdown"]
-    width = -2 if "mean_first_token" in results.measures() else None  # batching has neither
+    width = -2 if results.has_tokens() else None  # batching has neither
     rows = [row[:width] for row in rows]
     return TextTable(f"Response time in {unit.name}", header[:width], rows, 2)
 
@@ -264,7 +264,7 @@ def _servers(results: ExperimentResults) -> TextTable:
                     "" if row.estimate_spread is None else f"{row.estimate_spread:.2f}",
                 ]
             )
-    name = "time in prefill" if "mean_first_token" in results.measures() else "utilisation"
+    name = "time in prefill" if results.has_tokens() else "utilisation"
     return TextTable(
         f"Simulated servers: {name}, and estimated minus true queue length",
         ["policy", name, "bias", "spread"],
