@@ -111,6 +111,11 @@ def advise(
         advice.trace = trace
         advice.warnings += trace.warnings
     span, system = given.span(jobs, None, DEFAULT_JOBS), given.system
+    if system.has_batching:
+        raise InputError(
+            f"{advice_input.origin}: advise does not cover batching servers; compare their "
+            "policies with `lagwise simulate`"
+        )
     if system.load >= 1:
         raise InputError(
             f"{advice_input.origin}: the load is {system.load:.2f}, so no policy keeps up"

@@ -14,6 +14,8 @@ def fluid_of(study: Study, until: float | None) -> list[Corner]:
     """By default it ends when both queues are empty."""
     study.require_traffic()
     system = study.system
+    if system.has_batching:
+        raise InputError(f"{study.origin}: servers: batching servers have no fluid model")
     if len(system.rates) != 2 or not any(system.initial_jobs):
         raise InputError(
             f"{study.origin}: servers: a fluid model needs two; give them initial_jobs"

@@ -93,9 +93,10 @@ def _check_prefixes(blocks: list[int], parents: dict[int, int]) -> None:
 
 
 def _whole(name: str, cell: object, low: int, high: int) -> int:
-    """The JSON's numbers come as text."""
-    if isinstance(cell, str) and cell.isdecimal() and len(cell) < 20 and low <= int(cell) <= high:
-        return int(cell)
+    """The JSON's numbers come as text. A data frame may write 5 as 5.0."""
+    digits = cell.removesuffix(".0") if isinstance(cell, str) else ""
+    if digits.isdecimal() and len(digits) < 20 and low <= int(digits) <= high:
+        return int(digits)
     raise ValueError(
         f"{name} must be a whole number from {low} to {high:,}, not {str(cell)[:40]!r}"
     )
