@@ -86,7 +86,8 @@ def test_metrics_hold_what_was_done_and_are_all_documented(start):
     )
     exported = set(re.findall(r"# TYPE (lagwise_\w+)", text))
     exported.add("lagwise_process_restarts_total")  # only with several processes: test_restarts.py
-    assert exported == set(re.findall(r"^\| `(lagwise_\w+)`", manual.read_text(), re.M))
+    # test_prompt_figures.py checks those of language models.
+    assert exported == set(re.findall(r"^\| `(lagwise_(?!llm_)\w+)`", manual.read_text(), re.M))
 
 
 @pytest.mark.slow

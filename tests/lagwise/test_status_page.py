@@ -4,6 +4,7 @@ from importlib.util import find_spec
 import pytest
 
 from lagwise.study import DEMO
+from tests.support.gauged_servers import GaugedServer, chat, words
 from tests.support.processes import FREE_PORTS, fetch
 from tests.support.programs import background, lacking, program
 
@@ -67,3 +68,25 @@ def test_the_status_page_shows_each_peer(serve, origin, running, tmp_path):
     peer.stop()
     tab.goto(ours.admin)
     expect(cells.nth(1)).to_have_text("down")
+
+
+@pytest.mark.slow
+def test_the_status_page_shows_the_figures_of_prompts(serve, running):
+    chromium = program("chromium")
+    if not find_spec("playwright"):
+        lacking("playwright")
+    from playwright.sync_api import expect, sync_playwright
+
+    proxy = serve(server := running(GaugedServer()), policy="llm")
+    browser = running(sync_playwright()).chromium.launch(executable_path=chromium)
+    tab = running(browser).new_page()
+    tab.goto(proxy.admin)
+    cells = tab.locator("#llm td")
+    expect(cells).to_have_text([server.name, "–", "–", "–", "0", "0 of 1,050,000", "0"])
+    for _ in range(2):
+        proxy.ask(chat(words(1, 5)))
+    some_time = re.compile(r"\d m?s$")
+    # The miss was not expected, and takes 5% off the picture.
+    expect(cells).to_have_text([server.name, some_time, "50%", "3%", "0", "640 of 996,000", "0"])
+    proxy.api("PUT", "/policy", {"name": "auto"})
+    expect(tab.locator("#llm-table")).to_be_hidden()

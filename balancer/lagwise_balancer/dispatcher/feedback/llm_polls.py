@@ -25,10 +25,11 @@ class LlmPollChannel(PageChannel):
         super().configure(config, tls)
         wanted = self.pool.learns_of_prompts()
         for backend in self.pool.backends:
-            if not wanted:
-                self.remove(backend)
-            elif backend not in self.tasks:
+            if wanted and backend not in self.tasks:
                 self.tasks.start(backend, self._keep_polling(backend))
+            elif not wanted and backend in self.tasks:
+                self.remove(backend)
+                backend.feedback.polled = False
 
     async def _keep_polling(self, backend: Backend) -> None:
         interval, was_counted, told_size = INTERVAL, False, None
@@ -41,6 +42,7 @@ class LlmPollChannel(PageChannel):
             if self._config.system.feedback.reads_gauges:
                 requests = None
             elif requests is not None or was_counted:  # a last reading must not stand for ever
+                backend.feedback.polled = requests is not None
                 # Any request of ours that was open during the poll may be in the reading.
                 own += backend.feedback.ticket - ticket
                 self._deliver(backend, own if requests is None else requests, own, began)

@@ -33,8 +33,10 @@ def test_others_requests_count_until_the_polls_fail(running, serve, tmp_path, ca
     comes_to(proxy, 9, 0)
     assert proxy.metric("llm_picture_capacity_tokens", backend=busy.url) == 16 * 4000
     assert {proxy.ask(chat(words(n, 2))).get("served-by") for n in range(4)} == {idle.name}
+    assert proxy.backends("feedback_up") == [True, False]
     busy.page = later
     comes_to(proxy, 0, 0)
+    assert proxy.backends("feedback_up") == [False, False]
     busy.page = vllm(2)
     comes_to(proxy, 2, 0)
     proxy.stop()
@@ -72,3 +74,4 @@ def test_a_switch_of_policy_ends_the_polls_and_their_count(running, serve):
     for policy, count in (("llm", 5), ("own-count", 0), ("llm", 5)):
         proxy.api("PUT", "/policy", {"name": policy})
         comes_to(proxy, count)
+        assert proxy.backends("feedback_up") == [bool(count)]
