@@ -56,7 +56,8 @@ def transcripts(jobs: Sequence[LlmJob]) -> list[Transcript]:
     for job in jobs:
         blocks, size = _whole_blocks(job), job.input.block_tokens
         known = next((n for n, block in enumerate(blocks) if block not in first_use), len(blocks))
-        seeds, starts = [], (0, _system_tokens(job, forks))
+        seeds: list[int] = []
+        starts: tuple[int, ...] = (0, _system_tokens(job, forks))
         if known:
             source = first_use[blocks[known - 1]]
             seeds = source.seeds[:known]

@@ -10,7 +10,10 @@ from lagwise_workers.llm.server import LlmServer
 
 def metrics(server: LlmServer) -> Iterator[Metric]:
     settings, jobs = server.settings, server.queue_length()
-    running, labels = server.station.running(), {"engine": "0", "model_name": settings.models[0]}
+    running, labels = (
+        int(server.station.running()),
+        {"engine": "0", "model_name": settings.models[0]},
+    )
     for name, description, value in (
         ("num_requests_running", "Requests whose prefill has begun.", running),
         ("num_requests_waiting", "Requests waiting for their prefill.", jobs - running),

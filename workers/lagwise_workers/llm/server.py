@@ -125,7 +125,7 @@ class LlmServer:
             return
         # Until a job arrives or leaves, all steps are as long as this one.
         steps = min(job.output_tokens - job.generated for job in station.decoding)
-        later_steps = min(steps, self._steps_to_group) - 1
+        later_steps = min(int(steps), self._steps_to_group) - 1
         self._wake_at(station.due + later_steps * (station.due - station.step_start))
 
     def _wake_at(self, due: float) -> None:
@@ -149,8 +149,8 @@ class LlmServer:
     def _on_token(self, job: LlmJob, at: float, ends_group: bool) -> None:
         pending, first = self._pending[job], job.generated == 1
         if first:
-            self.prompt_tokens += job.input.tokens
-            self.cached_tokens += job.cached_tokens
+            self.prompt_tokens += int(job.input.tokens)
+            self.cached_tokens += int(job.cached_tokens)
         if job.is_complete():
             del self._pending[job]
             self.completed += 1
