@@ -66,10 +66,7 @@ def live_span(study: Study, jobs: int | None, warmup: int | None, speedup: float
     if jobs is None and recording and recording.times[-1] > WHOLE_TRACE_SECONDS * speedup:
         jobs = sum(time <= DEFAULT_SECONDS * speedup for time in recording.times)
     default_jobs = min(DEFAULT_SECONDS * study.system.arrival_rate * speedup, MAX_JOBS / 10)
-    default_jobs = max(10, round(default_jobs))
-    if study.scenario.workload.chats and jobs is None and warmup is None:
-        warmup = default_jobs  # the caches start empty, and fill only as the chats return
-    return checked_span(study.span(jobs, warmup, default_jobs))
+    return checked_span(study.span(jobs, warmup, max(10, round(default_jobs))))
 
 
 def checked_span(span: JobSpan) -> JobSpan:
@@ -152,8 +149,6 @@ def _summarise(
     numbers |= {str(Address.from_url(server.url)): number for number, server in pool if server.url}
     stats = Statistics(study.system, span.warmup, span.jobs)
     stats.first_servers = first_servers
-    if study.system.has_batching:
-        stats.keep_jobs()
     counted = outcomes[span.warmup :]
     answered = [(outcome, outcome.response) for outcome in counted if outcome.response is not None]
     for outcome, response in answered:

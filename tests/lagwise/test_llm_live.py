@@ -76,12 +76,6 @@ def test_load_sends_chats_to_up_and_names_a_wrong_model(start):
     assert (done.returncode, "status 404" in done.stderr) == (1, True)
 
 
-def test_chats_warm_up_for_as_long_as_they_are_measured():
-    study = open_study(BUNDLED["llm"], {}, "llm", 1)
-    span = plan_comparison(study, None, None, None, 2.0, "timed", None, None).live
-    assert span.warmup == span.jobs == 16 * 2 * study.system.arrival_rate
-
-
 REDIRECT = {"dispatcher.mode": "redirect", "dispatcher.peer_delay": "inf", "feedback.source": "ack"}
 
 
