@@ -15,6 +15,7 @@ from lagwise_balancer.dispatcher.pool.backend import Backend
 from lagwise_balancer.dispatcher.pool.lease import Fields
 from lagwise_balancer.dispatcher.pool.leasing import LeasingPool
 from lagwise_balancer.dispatcher.pool.model_table import ModelTable
+from lagwise_balancer.protocol import tokens
 from lagwise_balancer.protocol.openai.models import (
     MAX_LIST_BYTES,
     MODELS_PATH,
@@ -22,7 +23,6 @@ from lagwise_balancer.protocol.openai.models import (
     read_models,
     union,
 )
-from lagwise_balancer.protocol.tokens import credentials
 
 INTERVAL = 10.0
 MIN_INTERVAL = 0.5  # however many requests name unknown models
@@ -42,17 +42,20 @@ class ModelPolls(Channel):
 
     def __init__(self, leasing: LeasingPool, session: aiohttp.ClientSession) -> None:
         super().__init__(leasing, session)
-        self._table = ModelTable(self.pool, self._refresh, self._list_for)
+        self._table = ModelTable(self.pool, self._refresh, self._list_for, self._borrow_key)
         self._listings = asyncio.Semaphore(MAX_LISTINGS)
         self._due: dict[Backend, asyncio.Event] = {}
         self._asked_at: dict[Backend, float] = {}  # when the latest poll that has ended began
         self._locked: set[Backend] = set()  # they give no list without a key
         self._polled = asyncio.Event()
+        # For those that also refuse our own key, if we have one: when to ask with a client's.
+        self._borrow_at: dict[Backend, float] = {}
+        self._borrowing: asyncio.Task[None] | None = None
 
     def configure(self, config: DispatcherConfig, tls: ssl.SSLContext) -> None:
         leasing, reads = self.leasing, self.pool.picker.reads_prompts
         self._tls = tls
-        self._key = credentials(config.gauge_token)
+        self._key = tokens.credentials(config.gauge_token)
         leasing.reads_prompts, leasing.models = reads, self._table if reads else None
         leasing.supervisor.on_recovery = self._poll_soon if reads else None
         # An answer that is not streamed is silent for as long as it takes to generate.
@@ -69,7 +72,14 @@ class ModelPolls(Channel):
         self._due.pop(backend, None)
         self._asked_at.pop(backend, None)
         self._locked.discard(backend)
+        self._borrow_at.pop(backend, None)
         backend.models, backend.keeps_no_list = None, False
+
+    async def close(self) -> None:
+        if self._borrowing is not None:
+            self._borrowing.cancel()
+            await asyncio.wait([self._borrowing])
+        await super().close()
 
     async def ready(self) -> None:
         await self._polled_since(0.0)
@@ -79,6 +89,9 @@ class ModelPolls(Channel):
             self._due[backend].set()
 
     async def _refresh(self) -> None:
+        if self._borrowing is not None:
+            await asyncio.wait([self._borrowing])
+            return
         for backend in self._due:
             self._poll_soon(backend)
         await self._polled_since(monotonic())
@@ -119,34 +132,65 @@ class ModelPolls(Channel):
         may_pass = status in (_NO_ANSWER, 408, 429) or (status >= 500 and status != 501)
         if status == _UNREACHABLE or (may_pass and backend.models is not None):
             return False  # it is down, busy or loading, and its last list stands
-        if models is None and not backend.keeps_no_list:
-            log.warning(
-                "%s: GET %s gives no list (%s), so it gets only models that no other backend "
-                "lists%s",
-                backend.url,
-                MODELS_PATH,
-                f"status {status}" if status else "no answer",
-                "; put its API key in the file that feedback.token_file names" if locked else "",
-            )
-        backend.models, backend.keeps_no_list = models, models is None
         if locked:
             self._locked.add(backend)
         else:
             self._locked.discard(backend)
+        if status in _WANTS_KEY:
+            self._borrow_at.setdefault(backend, 0.0)
+            backend.keeps_no_list = backend.models is None
+            return True
+        self._borrow_at.pop(backend, None)
+        if models is None and not backend.keeps_no_list:
+            log.warning(
+                "%s: GET %s gives no list (%s), so it gets only models that no other backend lists",
+                backend.url,
+                MODELS_PATH,
+                f"status {status}" if status else "no answer",
+            )
+        backend.models, backend.keeps_no_list = models, models is None
         return not may_pass
 
-    async def _list_for(self, fields: Fields) -> bytes | None:
+    def _borrow_key(self, credentials: Fields) -> bool:
+        """The request that has this key could be sent to any of these backends anyway."""
+        if not self._borrow_at:
+            return False
+        if self._borrowing is None:
+            now = monotonic()
+            due = [each for each, at in self._borrow_at.items() if at <= now and each.health.up]
+            if due:
+                self._borrowing = asyncio.create_task(self._poll_with(credentials, due))
+        return self._borrowing is not None and any(each.models is None for each in self._borrow_at)
+
+    async def _poll_with(self, credentials: Fields, backends: list[Backend]) -> None:
+        try:
+            lists = await self._ask_with(credentials, backends)
+        finally:
+            self._borrowing = None
+        for backend, models in zip(backends, lists, strict=True):
+            if backend in self._borrow_at:
+                self._borrow_at[backend] = monotonic() + (INTERVAL if models else RETRY_INTERVAL)
+                if models is not None:  # another key may have other models
+                    backend.models, backend.keeps_no_list = models._replace(any_name=True), False
+        self.pool.note_room()
+
+    async def _list_for(self, credentials: Fields) -> bytes | None:
         """A list that needs a key is fetched with the client's own. None if it may see no list."""
         usable = self.pool.rotation.usable
         lists = [each.models for each in usable if each not in self._locked]
         locked = [each for each in usable if each in self._locked]
-        key = {name.decode(): value.decode() for name, value in fields if value.isascii()}
-        if key and locked:
+        if credentials and locked:
             async with self._listings:
-                answers = await asyncio.gather(*(self._ask(each, key) for each in locked))
-            lists += [models for _, models in answers]
+                lists += await self._ask_with(credentials, locked)
         known = [each for each in lists if each is not None]
         return union(known) if known else None
+
+    async def _ask_with(
+        self, credentials: Fields, backends: list[Backend]
+    ) -> list[ModelList | None]:
+        key = {name.decode(): value.decode() for name, value in credentials if value.isascii()}
+        answers = await asyncio.gather(*(self._ask(each, key) for each in backends))
+        return [models for _, models in answers]
 
     async def _ask(self, backend: Backend, key: dict[str, str]) -> tuple[int, ModelList | None]:
         """It follows no redirect, which could take the key elsewhere."""

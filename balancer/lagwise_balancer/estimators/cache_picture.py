@@ -18,6 +18,7 @@ SURPRISING_BLOCKS: Final = 3.0
 # A prompt that we have wrongly forgotten rarely comes to its server by chance, so that counts more.
 SHRINK: Final = 0.95
 GROW: Final = 1.25
+MAX_FAILURES: Final = 3  # in a row; one or two may well be the fault of a client
 
 
 @final
@@ -27,11 +28,16 @@ class CachePicture:
         self.block_tokens: i64 = DEFAULT_BLOCK_TOKENS
         self.stated_tokens: i64 = 0
         self.tokens = DEFAULT_TOKENS
+        self.failures: i64 = 0  # prompts in a row that the server has not computed
         self.cache = PrefixCache(0)
         self._resize(DEFAULT_TOKENS)
 
+    def cached_blocks(self, prompt: Prompt) -> i64:
+        """0 at a server that keeps failing, or it would hold on to each prefix that it got."""
+        return i64(0) if self.failures >= MAX_FAILURES else self.cache.match(prompt.blocks)
+
     def uncached_tokens(self, prompt: Prompt) -> i64:
-        return prompt.uncached_tokens(self.cache.match(prompt.blocks))
+        return prompt.uncached_tokens(self.cached_blocks(prompt))
 
     def add(self, prompt: Prompt) -> None:
         if prompt.block_tokens != self.block_tokens:
@@ -62,7 +68,7 @@ class CachePicture:
 
     def inherit(self, earlier: "CachePicture") -> None:
         self.cache, self.block_tokens = earlier.cache, earlier.block_tokens
-        self.stated_tokens = earlier.stated_tokens
+        self.stated_tokens, self.failures = earlier.stated_tokens, earlier.failures
         self._resize(earlier.tokens)
 
     def _resize(self, tokens: float) -> None:

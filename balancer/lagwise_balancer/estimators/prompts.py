@@ -43,9 +43,12 @@ class PromptEstimate(Estimate):
         kind = report.kind
         if kind == prompts.FIRST_TOKEN:
             self.prefills.finish(report.ticket, now)
+            self.picture.failures = 0
         elif kind in (prompts.ENDED, prompts.FAILED):
             self.prefills.remove(report.ticket, now)
             expected = self.in_flight.pop(report.ticket, NO_PROMPT)
+            if expected >= 0.0:
+                self.picture.failures = self.picture.failures + 1 if kind == prompts.FAILED else 0
             if self.learns and expected >= 0.0 and report.cached_tokens >= 0:
                 self.picture.on_usage(expected, report.tokens, report.cached_tokens)
         elif self.learns and kind == prompts.PEER_PROMPT:

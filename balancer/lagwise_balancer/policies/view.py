@@ -129,7 +129,7 @@ class View:
     def cached_prefix(self, server: i64) -> int | None:
         """A number that stands for the part of the job's prompt that is cached there, if any."""
         picture, prompt = self._prompt_estimate(server).picture, self._decision.prompt
-        blocks = 0 if prompt is None else picture.cache.match(prompt.blocks)
+        blocks = 0 if prompt is None else picture.cached_blocks(prompt)
         return None if prompt is None or blocks == 0 else prompt.blocks[blocks - 1]
 
     def queued_tokens(self, server: i64) -> float:

@@ -22,7 +22,8 @@ class Demand:
         self.model = model  # empty if it names none, as is the next
         self.previous_response = previous_response
         self.prompt = prompt
-        self.lists_with: Fields | None = None  # its credentials, if it asks for the list of models
+        self.wants_list = False  # of models
+        self.credentials: Fields = []
 
 
 @mypyc_attr(acyclic=True)

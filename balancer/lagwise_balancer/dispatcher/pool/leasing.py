@@ -115,8 +115,8 @@ class LeasingPool(LeaseOwner):
         models = self.models
         self.in_flight += 1  # so that the limit on requests bounds those that wait here
         try:
-            if models is not None and demand.lists_with is not None:
-                if (listing := await models.list_for(demand.lists_with)) is not None:
+            if models is not None and demand.wants_list:
+                if (listing := await models.list_for(demand.credentials)) is not None:
                     return OwnAnswer(200, listing)
             elif models is not None:
                 await models.refresh()

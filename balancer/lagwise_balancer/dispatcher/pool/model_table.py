@@ -23,11 +23,13 @@ class ModelTable:
         pool: BackendPool,
         refresh: Callable[[], Awaitable[None]],
         list_for: Callable[[Fields], Awaitable[bytes | None]],
+        lend_key: Callable[[Fields], bool],
     ) -> None:
         self.pool = pool
         self.refresh = refresh  # returns once the lists are fresh, or have taken too long
         self.list_for = list_for  # the answer to GET /v1/models for a client's credentials
         self._responses = ResponseHomes()  # by id, so that they outlast a change of the key
+        self.lend_key = lend_key  # returns whether a first list is being fetched with it
 
     def takers(self, demand: Demand) -> list[Backend]:
         """Those that list the model, up or not. If none does, those that may have it anyway."""
@@ -46,10 +48,14 @@ class ModelTable:
     def awaiting_lists(self, request: RequestFacts) -> Demand | None:
         """If it asks for the lists, or if fresher ones could save it from a 404 or a guess."""
         demand = demand_of(request)
-        if demand is None or demand.lists_with is not None:
+        if demand is None or demand.wants_list:
+            return demand
+        if not demand.model:
+            return None
+        if demand.credentials and self.lend_key(demand.credentials):
             return demand
         known = any(each.models is not None or each.keeps_no_list for each in self.takers(demand))
-        return demand if demand.model and not known else None
+        return None if known else demand
 
     def offer(
         self, demand: Demand, offered: tuple[int, ...], tried: list[Endpoint] | None

@@ -58,8 +58,7 @@ class Inference:
         if self.api and request.length <= MAX_BODY and not _is_compressed(codings):
             self.gathers = True
         else:
-            request.demand = _demand_of_path(request, path)
-            self._hand_over()
+            self._hand_over(_demand_of_path(request, path))
 
     # the request
 
@@ -69,7 +68,7 @@ class Inference:
             return
         cost = size + PIECE_COST * len(body)
         if not self.gathering.reserve(self.reserved, cost, size):
-            self._hand_over()
+            self._hand_over(None)
             return
         self.reserved = cost
         if self.request.complete:
@@ -111,10 +110,15 @@ class Inference:
         self._on_read(reading)
 
     def _on_read(self, reading: Reading) -> None:
-        self.request.demand = Demand(reading.model, reading.previous_response, reading.prompt)
-        self._hand_over()
+        self._hand_over(Demand(reading.model, reading.previous_response, reading.prompt))
 
-    def _hand_over(self) -> None:
+    def _hand_over(self, demand: Demand | None) -> None:
+        if demand is not None:
+            pieces = self.request.header_pieces
+            demand.credentials = [
+                (name, value) for name in _CREDENTIALS for value in values_in(pieces, name)
+            ]
+        self.request.demand = demand
         ask_pool, self.ask_pool, self.gathers = self.ask_pool, None, False
         if ask_pool is not None:
             ask_pool()
@@ -163,6 +167,6 @@ def _demand_of_path(request: Request, path: bytes) -> Demand | None:
         return Demand(unquote(name[1:].decode("latin-1")), "", None)
     if name not in (b"", b"/") or request.method != b"GET":
         return None
-    demand, pieces = Demand("", "", None), request.header_pieces
-    demand.lists_with = [(key, value) for key in _CREDENTIALS for value in values_in(pieces, key)]
+    demand = Demand("", "", None)
+    demand.wants_list = True
     return demand

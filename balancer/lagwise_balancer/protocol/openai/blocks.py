@@ -1,9 +1,10 @@
 """Cuts a prompt into blocks, and gives each a keyed hash of all that came up to its end."""
 
 import hashlib
-import json
 import struct
 from typing import Any, Final
+
+from pydantic_core import to_json
 
 from lagwise_balancer.protocol.openai.sliced_json import MAX_DEPTH, SLICE, Steps
 
@@ -15,9 +16,6 @@ MEDIA_TOKENS: Final = 512  # for an image, a sound or a file, whatever its encod
 _STEP: Final = 256 * 1024  # bytes that take about as long to hash as a step may
 _PIECE_COST: Final = 128  # the same for handling one piece, however short
 _HASH: Final = struct.Struct("<Q")
-_to_json: Final = json.JSONEncoder(
-    ensure_ascii=False, check_circular=False, sort_keys=True, separators=(",", ":")
-).encode
 
 
 class BlockWriter:
@@ -62,15 +60,17 @@ class BlockWriter:
                 yield from self.flush()
 
     def add_json(self, value: Any, depth: int = 0) -> Steps[None]:
-        """With sorted keys. The bytes are the same whether or not the request is small."""
+        """Keys keep their order, as in a chat template. `small` does not change the bytes."""
         if depth > 2 * MAX_DEPTH:
             raise ValueError("nested too deep")
         if self._small or not (value and isinstance(value, str | list | dict)):
-            self.add(_to_json(value).encode())
+            self.add(to_json(value))
         elif isinstance(value, str):
             self.add(b'"')
             for start in range(0, len(value), SLICE):
-                yield from self.add_text(_to_json(value[start : start + SLICE])[1:-1])
+                self.add(to_json(value[start : start + SLICE])[1:-1])
+                if self.is_due():
+                    yield from self.flush()
             self.add(b'"')
         elif isinstance(value, list):
             for place, each in enumerate(value):
@@ -78,8 +78,8 @@ class BlockWriter:
                 yield from self.add_json(each, depth + 1)
             self.add(b"]")
         else:
-            for place, name in enumerate(sorted(value)):
-                self.add(b"%b%b:" % (b"," if place else b"{", _to_json(name).encode()))
+            for place, name in enumerate(value):
+                self.add(b"%b%b:" % (b"," if place else b"{", to_json(name)))
                 yield from self.add_json(value[name], depth + 1)
             self.add(b"}")
         self._work += 4 * _PIECE_COST * (depth + 1)  # each level passes every step on

@@ -69,7 +69,7 @@ def read_request(api: str, pieces: list[bytes], key: bytes) -> Steps[Reading]:
             yield from _write_completion(writer, request.get("prompt"))
         else:
             yield from _write_chat(writer, request, api)
-    except (ValueError, RecursionError):
+    except (ValueError, RuntimeError):  # the latter if it is nested too deep to encode
         return Reading(model, previous, None)
     writer.end_chain()
     tokens, streams = max(1, writer.size // TOKEN_BYTES), request.get("stream") is True

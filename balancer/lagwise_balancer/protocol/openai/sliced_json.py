@@ -15,7 +15,7 @@ Steps = Generator[None, None, T]  # yields after each step, and returns the resu
 
 ONE_STEP: Final = 128 * 1024  # bytes that are parsed whole
 SLICE: Final = 32 * 1024  # of a larger text. Finding its end costs more than parsing it
-# These bound the memory of the result, and the time that it takes to free or to sort.
+# These bound the memory of the result, and the time that it takes to free.
 MAX_VALUES: Final = 500_000
 MAX_CONTAINERS: Final = 100_000
 MAX_KEYS: Final = 10_000
