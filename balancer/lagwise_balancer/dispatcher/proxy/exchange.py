@@ -163,6 +163,8 @@ class Exchange(ResponseHandler):
         if self.started and not self.done:
             if self.lease is not None and self.client.status == 0:
                 self.lease.on_given_up(monotonic())
+            if self.lease is not None and self.inference is not None:
+                self.inference.on_end(self.lease, False)
             self._end(self.client.status or CLIENT_LEFT, False)
 
     # the backend's side
@@ -240,7 +242,7 @@ class Exchange(ResponseHandler):
             if trailers is not None and trailers.withheld:
                 lease.on_trailers(trailers.withheld)
             if self.inference is not None:
-                self.inference.on_complete(lease)
+                self.inference.on_end(lease, True)
             lease.on_response_complete(client.status)
         client.end(trailers)
         self._finish(reusable and self.end_sent and not self._has_unsent())

@@ -23,7 +23,7 @@ from lagwise_balancer.protocol.openai.requests import (
     api_of,
     read_request,
 )
-from lagwise_balancer.protocol.openai.sliced_json import Steps
+from lagwise_balancer.protocol.openai.sliced_json import Steps, at_once
 
 _MODELS: Final = MODELS_PATH.encode()
 _RESPONSES: Final = b"/v1/responses/"
@@ -75,7 +75,7 @@ class Inference:
             self.gathers, self.gathered = False, True
             steps = read_request(self.api, body, self.pool.prompt_key())
             if self.gathering.is_small(size):
-                self._read_at_once(steps)
+                self._on_read(at_once(steps))
             else:
                 self.task = asyncio.create_task(self._read_in_turn(steps))
 
@@ -96,13 +96,6 @@ class Inference:
         if self.task is not None:
             self.task.cancel()
             self.task = None
-
-    def _read_at_once(self, steps: Steps[Reading]) -> None:
-        try:
-            while True:
-                next(steps)
-        except StopIteration as end:
-            self._on_read(end.value)
 
     async def _read_in_turn(self, steps: Steps[Reading]) -> None:
         reading = await self.gathering.in_turn(steps)
@@ -147,10 +140,11 @@ class Inference:
         if answer.response_id is not known:
             lease.on_response_id(answer.response_id)
 
-    def on_complete(self, lease: Lease) -> None:
+    def on_end(self, lease: Lease, complete: bool) -> None:
+        """Also when the client leaves, which many do as soon as they have the last event."""
         if self.answer is not None:
             prompt_tokens, cached_tokens = self.answer.usage()
-            lease.on_usage(prompt_tokens, cached_tokens, self.answer.awaits_token)
+            lease.on_usage(prompt_tokens, cached_tokens, complete and self.answer.awaits_token)
 
 
 def _is_compressed(codings: list[bytes]) -> bool:

@@ -43,6 +43,15 @@ _CHARACTERS: Final = re.compile(
 )
 
 
+def at_once(steps: Steps[T]) -> T:
+    try:
+        while True:
+            next(steps)
+    except StopIteration as end:
+        result: T = end.value
+        return result
+
+
 def parse(text: bytes) -> Steps[Any]:
     """Raises ValueError for what is no JSON or is over a limit. Its message is not for a log."""
     if len(text) <= ONE_STEP:
@@ -79,7 +88,8 @@ class _Parser:
         result: Any = [] if opening == b"[" else {}
         more = self.peek() != closing
         while more:
-            yield self._count_step()
+            self._count_step()
+            yield
             self.peek()
             run = self.text[self.at : self._end_of(_RUN)]
             if run:
@@ -124,7 +134,8 @@ class _Parser:
     def _string(self) -> Steps[str]:
         text, pieces = self.text, []
         while text[self.at : self.at + 1] != b'"':
-            yield self._count_step()
+            self._count_step()
+            yield
             end = min(len(text), self.at + SLICE)
             # Searching is many times as fast as the pattern, and an inline image has no escapes.
             if text.find(b"\\", self.at, end) >= 0 or text.find(b'"', self.at, end) >= 0:

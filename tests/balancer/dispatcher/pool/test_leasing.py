@@ -1,3 +1,6 @@
+import asyncio
+
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -5,18 +8,20 @@ from lagwise_balancer.common.clock import Clock
 from lagwise_balancer.common.network import Address
 from lagwise_balancer.dispatcher.pool.backend import Backend
 from lagwise_balancer.dispatcher.pool.backend_pool import BackendPool
-from lagwise_balancer.dispatcher.pool.lease import Unavailable
+from lagwise_balancer.dispatcher.pool.lease import Demand, Lease, LiveRequest, Unavailable, Wait
 from lagwise_balancer.dispatcher.pool.leasing import LeasingPool
+from lagwise_balancer.dispatcher.pool.model_table import ModelTable
 from lagwise_balancer.model.job import RequestFacts
+from lagwise_balancer.model.prompts import Prompt
 from lagwise_balancer.scenario.serving import HealthTable
 from tests.support.studies import study
 
 STUDY = study("own-count", rates=(1, 1), feedback__source="response")
 
 
-def leasing_pool():
-    pool = BackendPool(STUDY.picker(STUDY.policies[0]), Clock(), None)
-    for server, facts in enumerate(STUDY.system.servers):
+def leasing_pool(given=STUDY):
+    pool = BackendPool(given.picker(given.policies[0]), Clock(), None)
+    for server, facts in enumerate(given.system.servers):
         pool.backends.append(Backend(Address("127.0.0.1", 1 + server), HealthTable()))
         pool.backends[-1].join(server, facts, HealthTable())
     leasing = LeasingPool(pool)
@@ -50,3 +55,26 @@ def test_a_retry_avoids_the_tried_and_a_drained_pool_refuses():
     first.draining = second.draining = True
     leasing.supervisor.update_rotation()
     assert isinstance(leasing.acquire(request, 0.0, False), Unavailable)
+
+
+@pytest.mark.parametrize("replicas", [1, 2])
+def test_only_the_first_try_of_a_replica_with_peers_is_staggered(replicas):
+    settings = {"dispatcher__count": 2, "dispatcher__peer_delay": 0} if replicas > 1 else {}
+    leasing = leasing_pool(study("llm", rates=(1, 1), feedback__source="response", **settings))
+    leasing.models = ModelTable(leasing.pool, None, None, None)
+    request = LiveRequest()
+    request.demand = Demand("", "", Prompt(5000, [1], 128))
+
+    async def wait_for(wait):
+        left, stays = asyncio.ensure_future(wait.outcome()), asyncio.ensure_future(wait.outcome())
+        await asyncio.sleep(0)
+        assert (leasing.in_flight, leasing.pool.decisions) == (2, 0)
+        left.cancel()
+        return await stays
+
+    outcome = leasing.acquire(request, 0.0, False)
+    assert isinstance(outcome, Wait) == (replicas > 1)
+    lease = asyncio.run(wait_for(outcome)) if replicas > 1 else outcome
+    assert isinstance(lease, Lease)
+    assert leasing.in_flight == 1
+    assert isinstance(leasing.retry(request, 0.0, [lease.endpoint], False), Lease)
