@@ -25,7 +25,7 @@ class BlockWriter:
         """`small` says that any part of the request can be encoded in one step."""
         self.blocks: list[int] = []
         self.size = 0
-        self._small = small
+        self.small = small
         self._hash = hashlib.blake2b(key=hashlib.sha256(key).digest(), digest_size=8)
         self._pieces: list[bytes] = []
         self._work = 0
@@ -63,7 +63,7 @@ class BlockWriter:
         """Keys keep their order, as in a chat template. `small` does not change the bytes."""
         if depth > 2 * MAX_DEPTH:
             raise ValueError("nested too deep")
-        if self._small or not (value and isinstance(value, str | list | dict)):
+        if self.small or not (value and isinstance(value, str | list | dict)):
             self.add(to_json(value))
         elif isinstance(value, str):
             self.add(b'"')

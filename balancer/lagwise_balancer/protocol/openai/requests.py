@@ -112,13 +112,16 @@ def _write_chat(writer: BlockWriter, request: dict[str, Any], api: str) -> Steps
 
 
 def _write_messages(writer: BlockWriter, messages: list[Any]) -> Steps[None]:
+    if writer.small and (plain := _plain_chat(messages)):
+        writer.add(plain.encode())
+        return
     for message in messages:
         if not isinstance(message, dict):
             raise ValueError("no message")
         role, content = message.get("role"), message.get("content")
         if not isinstance(role, str):
             yield from _write_item(writer, message)
-        elif isinstance(content, str) and len(content) <= SLICE:  # the usual case, and so inline
+        elif isinstance(content, str) and len(content) <= SLICE:
             writer.add(f"\n<{role[:MAX_ROLE]}>\n{content}".encode())
         else:
             writer.add(f"\n<{role[:MAX_ROLE]}>\n".encode())
@@ -127,6 +130,21 @@ def _write_messages(writer: BlockWriter, messages: list[Any]) -> Steps[None]:
             yield from writer.add_json(calls)
         if writer.is_due():
             yield from writer.flush()
+
+
+def _plain_chat(messages: list[Any]) -> str:
+    """A quicker way to the same text, if each message is only a role and a string. Else empty."""
+    try:
+        pieces = [
+            f"\n<{role}>\n{content}"
+            for each in messages
+            if len(each) == 2
+            and type(role := each["role"]) is type(content := each["content"]) is str
+            and len(role) <= MAX_ROLE
+        ]
+    except (KeyError, TypeError):
+        return ""
+    return "".join(pieces) if len(pieces) == len(messages) else ""
 
 
 def _write_item(writer: BlockWriter, item: dict[str, Any]) -> Steps[None]:
