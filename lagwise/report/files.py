@@ -58,7 +58,7 @@ def _report(comparison: Comparison) -> str:
         f"{'compiled' if is_compiled() else 'interpreted'} core."
     )
     if results.has_tokens():
-        summary += " The servers are models of a language model's servers, and not GPUs."
+        summary += " The figures come from modelled servers, and not from GPUs."
     found = [table for table in (*tables(results), theory_table(results)) if table.rows]
     scenario = "\n".join(
         f"{key}: {json.dumps(value, ensure_ascii=False)}" for key, value in results.scenario.items()

@@ -84,3 +84,20 @@ def test_a_sweep_tabulates_and_plots_them(tmp_path):
         assert [float(row[key]) for row in written] == [row[key] for row in rows]
         assert (tmp_path / f"{key}.svg").exists()
     assert "Mean time to first token" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.slow
+def test_a_comparison_plots_them_and_lists_them_job_by_job(tmp_path):
+    settings = SHORT | {"servers.count": 2, "dispatcher.count": 1, "workload.rate": 4}
+    lengths = {"jobs": 12, "warmup": 0, "sim_jobs": 50}
+    results = lagwise.compare("llm", policy="llm", **lengths, settings=settings, out=tmp_path)
+    with (tmp_path / "jobs.csv").open() as file:
+        jobs = list(csv.DictReader(file))
+    assert [row["source"] for row in results] == ["simulation", "paired", "live"]
+    for row in results[1:]:
+        first = fmean(float(job[f"{row['source']}_first_token"]) for job in jobs)
+        assert row["mean_first_token"] == pytest.approx(first)
+    page = (tmp_path / "report.html").read_text()
+    for title in ("Cache hit rate", "Mean time between tokens", "Tails of the time to first token"):
+        assert f'<img alt="{title}"' in page
+    assert "not from GPUs" in page
