@@ -23,7 +23,7 @@ def counted(folder, policy):
     return {key: [float(row[key]) for row in rows] for key in keys}
 
 
-@pytest.mark.parametrize("replications", [1, 2])
+@pytest.mark.parametrize("replications", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_the_figures_follow_from_the_records(tmp_path, replications):
     results = lagwise.simulate("llm", **RUN, replications=replications, records=True, out=tmp_path)
     for row in results:
@@ -43,6 +43,7 @@ def test_the_figures_follow_from_the_records(tmp_path, replications):
     assert difference["mean_first_token"] == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_the_scenario_inside_results_runs_again():
     stored = json.loads(lagwise.simulate("llm", **RUN).to_json())
     assert lagwise.simulate(stored["scenario"], policy=RUN["policy"], jobs=120) == stored["results"]

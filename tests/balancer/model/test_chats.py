@@ -49,6 +49,7 @@ def test_chats_are_under_way_from_the_start():
     assert {job.size for job in jobs_of(30, **FIXED)} == {384, 768, 1152}
 
 
+@pytest.mark.slow
 def test_system_prompts_follow_zipfs_law():
     jobs = jobs_of(2000, **FIXED | {"turns": constant(1)}, system_prompts=4)
     counts = Counter(job.input.blocks[0] for job in jobs)
@@ -60,6 +61,7 @@ def test_a_chat_ends_before_it_outgrows_the_context():
     assert {job.size for job in jobs_of(100, **FIXED, context_tokens=1151)} == {384, 768}
 
 
+@pytest.mark.slow
 def test_a_seed_gives_the_same_requests():
     def requests(seed):
         return [(job.arrival, job.input.blocks) for job in jobs_of(20, seed, think_time=1)]

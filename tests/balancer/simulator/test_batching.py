@@ -129,6 +129,7 @@ def test_without_peers_only_polls_tell_of_the_others_requests(tmp_path, policy, 
     assert sum(believed) == knowing + 1  # only its own dispatcher knows of the second
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["response", "ack", "probe", "poll", "orca"])
 def test_every_request_is_settled_in_the_end(source):
     simulation = started("llm", settings={**SHORT, "feedback.source": source})
