@@ -70,6 +70,14 @@ def test_a_request_takes_its_prefill_and_then_a_step_for_each_further_token(url)
     assert warm["lagwise_sojourn"] == pytest.approx(0.001 + decoding)
 
 
+def test_the_metrics_sum_the_times_to_the_first_token(url):
+    names = [f"vllm:time_to_first_token_seconds_{part}" for part in ("sum", "count")]
+    before = [metric(url, name) for name in names]
+    post(url + CHAT, {"messages": [user("wait" * 2000)], "max_tokens": 3})
+    added = [metric(url, name) - old for name, old in zip(names, before, strict=True)]
+    assert added == pytest.approx([2000 / 100_000, 1])
+
+
 def test_the_cache_matches_whole_blocks_of_the_text_from_its_start_for_each_model(url):
     text = "0123456789abcdef" * 10
     hits = metric(url, "vllm:prefix_cache_hits_total")

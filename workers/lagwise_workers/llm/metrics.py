@@ -2,7 +2,12 @@
 
 from collections.abc import Iterator
 
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.core import (
+    CounterMetricFamily,
+    GaugeMetricFamily,
+    Metric,
+    SummaryMetricFamily,
+)
 
 from lagwise_balancer.common.monitoring import counter, gauge
 from lagwise_workers.llm.server import LlmServer
@@ -25,6 +30,11 @@ def metrics(server: LlmServer) -> Iterator[Metric]:
         ("prefix_cache_hits", "Prompt tokens found in the cache.", server.cached_tokens),
     ):
         yield _sample(CounterMetricFamily, name, description, labels, value)
+    waits = SummaryMetricFamily(
+        "vllm:time_to_first_token_seconds", "From arrival to the first token.", labels=[*labels]
+    )
+    waits.add_metric([*labels.values()], server.first_tokens, server.first_token_seconds)
+    yield waits
     cache = {
         "block_size": str(settings.block_tokens),
         "enable_prefix_caching": str(server.station.cache.capacity > 0),

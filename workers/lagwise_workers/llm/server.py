@@ -67,8 +67,10 @@ class LlmServer:
         self.feedback = ReportPublisher(clock, delay, settings.speedup, rng)
         self.completed = 0
         self.cancelled = 0
-        self.prompt_tokens = 0  # this and the next count a job at its first token
+        self.prompt_tokens = 0  # this and the next three count a job at its first token
         self.cached_tokens = 0
+        self.first_tokens = 0
+        self.first_token_seconds = 0.0  # real ones, by the schedule
         self._pending: dict[LlmJob, PendingJob] = {}
         self._steps_to_group = settings.stream_interval
         self._alarm = make_alarm(clock, self._on_alarm)
@@ -151,6 +153,8 @@ class LlmServer:
         if first:
             self.prompt_tokens += int(job.input.tokens)
             self.cached_tokens += int(job.cached_tokens)
+            self.first_tokens += 1
+            self.first_token_seconds += at - job.arrival
         if job.is_complete():
             del self._pending[job]
             self.completed += 1
