@@ -96,16 +96,16 @@ def pinned(cores: Sequence[int], *command: str) -> list[str]:
 
 
 @contextmanager
-def _running(
-    port: int, cores: Sequence[int], config: str, *command: str
+def running(
+    port: int, cores: Sequence[int], config: str, *command: str, env: dict[str, str] | None = None
 ) -> Iterator[ServerProcess]:
     """`{folder}` stands for a scratch folder, in which `config` is the file named config."""
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "config").write_text(config.replace("{folder}", folder))
         arguments = pinned(cores, *(part.replace("{folder}", folder) for part in command))
         home = {"HOME": folder, "XDG_CONFIG_HOME": folder, "XDG_DATA_HOME": folder}
-        quiet = subprocess.DEVNULL
-        with psutil.Popen(arguments, stdout=quiet, stderr=quiet, env=os.environ | home) as process:
+        quiet, env = subprocess.DEVNULL, os.environ | home | (env or {})
+        with psutil.Popen(arguments, stdout=quiet, stderr=quiet, env=env) as process:
             try:
                 _wait_for(port, command[0])
                 yield ServerProcess(port, process)
@@ -115,7 +115,7 @@ def _running(
 
 
 def _wait_for(port: int, name: str) -> None:
-    for _ in range(200):
+    for _ in range(600):
         with suppress(ConnectionError):
             socket.create_connection(("127.0.0.1", port)).close()
             return
@@ -128,7 +128,7 @@ def _nginx(port: int, cores: Sequence[int], body: str) -> Iterator[ServerProcess
     kinds = ("client_body", "proxy", "fastcgi", "uwsgi", "scgi")
     temporary = " ".join(f"{kind}_temp_path {{folder}}/{kind};" for kind in kinds)
     config = NGINX.format(folder="{folder}", temporary=temporary, body=body)
-    with _running(port, cores, config, "nginx", "-e", "stderr", "-c", "{folder}/config") as server:
+    with running(port, cores, config, "nginx", "-e", "stderr", "-c", "{folder}/config") as server:
         yield server
 
 
@@ -172,7 +172,7 @@ def haproxy(
     config = HAPROXY.format(
         port=port, rule=rule, extra="\n".join(extra), servers="\n".join(servers)
     )
-    return _running(port, cores, config, "haproxy", "-db", "-f", "{folder}/config")
+    return running(port, cores, config, "haproxy", "-db", "-f", "{folder}/config")
 
 
 def envoy(ports: Sequence[int], weights: Weights, cores: Sequence[int]) -> ServerContext:
@@ -210,7 +210,7 @@ def envoy(ports: Sequence[int], weights: Weights, cores: Sequence[int]) -> Serve
     config = json.dumps({"static_resources": {"listeners": [listener], "clusters": [cluster]}})
     program = str(Path(sys.executable).with_name("envoy"))
     options = ["--concurrency", "1", "--disable-hot-restart", "--config-yaml", config]
-    return _running(port, cores, "", program, *options)
+    return running(port, cores, "", program, *options)
 
 
 def lagwise(
@@ -224,11 +224,11 @@ def lagwise(
     (port,), command = free_ports(1), [python, "-P", "-m", "lagwise", "serve", *options]
     command += ["--listen", f"127.0.0.1:{port}", "--admin", f"127.0.0.1:{admin}"]
     command += [f"--backend={scheme}://127.0.0.1:{each}" for each in ports]
-    return _running(port, cores, "", *command)
+    return running(port, cores, "", *command)
 
 
 def python(port: int, *arguments: str) -> ServerContext:
-    return _running(port, OTHER_CORES, "", sys.executable, *arguments)
+    return running(port, OTHER_CORES, "", sys.executable, *arguments)
 
 
 def proxy(name: str, ports: Sequence[int], *options: str) -> ServerContext:
@@ -241,7 +241,7 @@ def proxy(name: str, ports: Sequence[int], *options: str) -> ServerContext:
         (port,) = free_ports(1)
         config = CADDY.format(port=port, servers=" ".join(f"127.0.0.1:{each}" for each in ports))
         command = ["caddy", "run", "--adapter", "caddyfile", "--config", "{folder}/config"]
-        return _running(port, PROXY_CORE, config, *command)
+        return running(port, PROXY_CORE, config, *command)
     return lagwise(ports, *options, cores=PROXY_CORE)
 
 
