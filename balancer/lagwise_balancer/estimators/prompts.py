@@ -7,11 +7,14 @@ from mypy_extensions import i64
 from lagwise_balancer.estimators.cache_picture import CachePicture
 from lagwise_balancer.estimators.estimates import Estimate
 from lagwise_balancer.estimators.prefill import PrefillQueue, PrefillRate
+from lagwise_balancer.estimators.running_mean import RunningMean
 from lagwise_balancer.model import prompts
 from lagwise_balancer.model.prompts import Prompt, PromptReport
 from lagwise_balancer.model.report import Report
 
 NO_PROMPT: Final = -1.0
+POLL_MEMORY: Final = 32.0
+MISSED_POLLS: Final = 3.0  # after which the earlier ones no longer count
 
 
 @final
@@ -28,6 +31,8 @@ class PromptEstimate(Estimate):
         self.prefills = PrefillQueue(pool_rate, learns)
         self.in_flight: dict[int, float] = {}  # the share of each prompt expected to be cached
         self.peer_jobs: i64 = 0
+        self.mean_external = RunningMean(POLL_MEMORY)
+        self.polls_count_until = 0.0
 
     def on_prompt(self, prompt: Prompt | None, now: float) -> None:
         """Follows `on_send`."""
@@ -62,9 +67,16 @@ class PromptEstimate(Estimate):
         self.peer_jobs = jobs
 
     def on_poll(self, report: Report, now: float) -> bool:
+        """On a single reading, replicas that are no peers would all rush to the same server."""
+        interval = prompts.POLL_INTERVAL
+        if self.mean_external.count > 0.0:
+            interval = max(interval, now - self.polled_at)
         if not super().on_poll(report, now):
             return False
-        self.external_jobs = max(i64(0), self.external_jobs - self.peer_jobs)
+        if now > self.polls_count_until:
+            self.mean_external = RunningMean(POLL_MEMORY)
+        self.mean_external.add(float(max(i64(0), self.external_jobs - self.peer_jobs)))
+        self.polls_count_until = now + MISSED_POLLS * interval
         return True
 
     def inherit(self, earlier: Estimate, now: float) -> None:
@@ -75,6 +87,13 @@ class PromptEstimate(Estimate):
             self.prefills.inherit(earlier.prefills)
             self.peer_jobs = earlier.peer_jobs if self.learns else 0
 
+    def inherit_polls(self, earlier: Estimate) -> None:
+        super().inherit_polls(earlier)
+        if isinstance(earlier, PromptEstimate):
+            self.mean_external = earlier.mean_external
+            self.polls_count_until = earlier.polls_count_until
+
     def queue_length(self, now: float) -> float:
-        others = self.peer_jobs + self.external_jobs if self.learns else i64(0)
-        return float(i64(len(self.in_flight)) + others)
+        external = self.mean_external.value if now <= self.polls_count_until else 0.0
+        others = float(self.peer_jobs) + external if self.learns else 0.0
+        return float(len(self.in_flight)) + others

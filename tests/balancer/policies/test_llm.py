@@ -132,6 +132,15 @@ def test_only_llm_hears_its_peers(policy, seen):
     assert picker.queued_tokens(1, 0.0) == 0  # what peers said is not passed back to them
 
 
+def test_polled_requests_are_averaged_until_the_polls_stop():
+    picker, believed = picker_for(), []
+    for second, requests in enumerate([9, 3, 0, None, None, None, None, 2]):
+        if requests is not None:
+            picker.on_report(polled(0, requests, 0, 0), float(second))
+        believed.append(view_at(picker, float(second)).queue_length(0))
+    assert believed == [9, 6, 4, 4, 4, 4, 0, 2]
+
+
 def test_a_poll_adds_only_the_requests_that_nobody_has_told_of():
     picker = picker_for(peers=True)
     send(picker, job((1, 1)), 0)

@@ -32,7 +32,7 @@ class LlmPollChannel(PageChannel):
                 backend.feedback.polled = False
 
     async def _keep_polling(self, backend: Backend) -> None:
-        interval, was_counted, told_size = INTERVAL, False, None
+        interval, told_size = INTERVAL, None
         while True:
             began, own, ticket = time.monotonic(), backend.in_flight, backend.feedback.ticket
             requests, size = await self._read(backend)
@@ -41,14 +41,13 @@ class LlmPollChannel(PageChannel):
                 self.pool.on_prompt_report(cache_size(backend.server, size), time.monotonic())
             if self._config.system.feedback.reads_gauges:
                 requests = None
-            elif requests is not None or was_counted:  # a last reading must not stand for ever
+            else:
                 backend.feedback.polled = requests is not None
+            if requests is not None:
                 # Any request of ours that was open during the poll may be in the reading.
-                own += backend.feedback.ticket - ticket
-                self._deliver(backend, own if requests is None else requests, own, began)
-            was_counted = requests is not None
+                self._deliver(backend, requests, own + backend.feedback.ticket - ticket, began)
             # A server can take minutes to load its model, and may well have gauges then.
-            has_none = not was_counted and backend.health.up
+            has_none = requests is None and backend.health.up
             interval = min(interval * BACKOFF, MAX_INTERVAL) if has_none else INTERVAL
             await asyncio.sleep(interval)
 

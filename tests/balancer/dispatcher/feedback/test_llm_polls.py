@@ -26,6 +26,7 @@ def comes_to(proxy, *lengths):
     wait_until(lambda: proxy.backends("estimated_queue_length") == [*lengths])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("later", [None, "vllm:num_requests_running{ 1"])
 def test_others_requests_count_until_the_polls_fail(running, serve, tmp_path, caplog, later):
     busy, idle = running(GaugedServer(vllm(9))), running(GaugedServer())
@@ -53,7 +54,7 @@ def test_requests_of_ours_and_of_peers_are_not_counted_twice(running, serve):
     comes_to(ours, 3)
     server.page = vllm(4)
     wait_until(lambda: ours.backends("reported_queue_length") == [4])
-    assert ours.backends("estimated_queue_length") == [4]
+    assert 3 < ours.backends("estimated_queue_length")[0] <= 4  # the fourth is in a mean
     server.prefills.set()
 
 
