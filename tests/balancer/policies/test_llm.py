@@ -93,6 +93,17 @@ def test_only_llm_spreads_a_popular_prefix(policy, counts):
     assert sorted(picker.view.queue_length(server) for server in range(4)) == counts
 
 
+def test_a_prefix_spreads_over_the_few_servers_that_have_its_model():
+    """It has an eighth of the requests, and its model has two of the sixteen servers."""
+    picker = picker_for(servers=16)
+    for user in range(160):
+        ours = user % 8 == 0
+        picker.restrict((0, 1) if ours else tuple(range(2, 16)))
+        request = job((1, 80), (2 + user, 1)) if ours else job((2 + user, 1))
+        prefill(picker, request, picker.choose(0.0, request))
+    assert [picker.view.queue_length(server) for server in (0, 1)] == [10, 10]
+
+
 def test_a_rare_prefix_stays_on_one_server():
     picker, homes = picker_for(), {}
     for turn in range(400):

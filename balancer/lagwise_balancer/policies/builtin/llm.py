@@ -72,7 +72,8 @@ class Llm(LeastScore):
             if tokens == least:
                 holders.append(server)
         requests = self.popularity.add(view.cached_prefix(holders[0]))
-        deserved = SPREAD * len(servers) * requests / len(self.popularity.latest)
+        # The share is of all the pool's requests, although only some servers may have this model.
+        deserved = SPREAD * len(uncached) * requests / len(self.popularity.latest)
         if requests >= MIN_POPULAR_REQUESTS and len(holders) < deserved:
             for server in servers:
                 uncached[server] = least
