@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import socket
 
 import pytest
 from hypothesis import given
@@ -241,6 +242,35 @@ def test_a_prompt_does_not_wait_for_the_next_batch(servers, replica, listener, m
         proxy.ask(chat(words(blocks, blocks)))
         ((name, hashes),) = next_prompts(link)["prompts"]
         assert (name, len(hashes)) == (backends[0].name, 16 * blocks)
+
+
+@pytest.mark.slow
+def test_a_listener_that_stops_reading_delays_nobody_and_takes_bounded_memory(
+    servers, replica, listener, monkeypatch
+):
+    monkeypatch.setattr(publisher, "LISTENER_TIMEOUT", 600.0)
+    monkeypatch.setattr(publisher, "MAX_PROMPT_BACKLOG", 100_000)
+    backlogs, accept = [], publisher.accept
+
+    async def accept_with_small_buffer(link, asked):
+        transport = await accept(link, asked)
+        transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 16_384)
+        backlogs.append(transport.get_write_buffer_size)
+        return transport
+
+    monkeypatch.setattr(publisher, "accept", accept_with_small_buffer)
+    proxy = replica(servers(1))
+    slow, prompt = listener(proxy), listener(proxy)
+    for seed in range(40):  # 16 kB of hashes each
+        assert proxy.ask(chat(words(seed, 1000))).status == 200
+        assert len(next_prompts(prompt)["prompts"]) == 1
+    assert 100_000 < backlogs[0]() < 100_000 + 17_000
+    # It has missed some prompts, but is told of the next once it has caught up.
+    while backlogs[0]():
+        slow.message()
+    proxy.ask(chat(words(99, 3)))
+    while len(next_prompts(slow)["prompts"][-1][1]) != 3 * len(BLOCK):
+        pass
 
 
 def test_urgent_messages_keep_to_their_own_limit():
