@@ -34,10 +34,10 @@ def listing(*names, **more):
 class LlmOrigin(Origin):
     """`models` answers GET /v1/models as `answer` does all else. Only POSTs are kept in `seen`."""
 
-    def __init__(self, models=None, answer=None):
+    def __init__(self, models=None, answer=None, port=0):
         self.models = models or listing("m")
         self.latest = None  # the connection of the latest POST
-        super().__init__(answer)
+        super().__init__(answer, port=port)
 
     def _answer_all(self, wire):
         while asked := wire.request():

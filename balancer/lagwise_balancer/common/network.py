@@ -17,6 +17,7 @@ from lagwise_balancer.common.errors import InputError, RunError
 
 BACKLOG = 4096
 TIMED_OUT = "timed out"
+REFUSED = os.strerror(errno.ECONNREFUSED)
 UNIX = "unix:"  # before a socket's path; alone, it names any client of a Unix socket
 MAX_SOCKET_PATH = 107 if sys.platform == "linux" else 103  # bytes
 _SOCKET_DOMAIN = ".unix.invalid"  # no resolver may answer for it (RFC 6761)

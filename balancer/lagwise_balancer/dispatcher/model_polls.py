@@ -12,7 +12,7 @@ import aiohttp
 from lagwise_balancer.dispatcher.config import DispatcherConfig
 from lagwise_balancer.dispatcher.feedback.channel import Channel
 from lagwise_balancer.dispatcher.pool.backend import Backend
-from lagwise_balancer.dispatcher.pool.lease import Fields
+from lagwise_balancer.dispatcher.pool.lease import Demand, Fields
 from lagwise_balancer.dispatcher.pool.leasing import LeasingPool
 from lagwise_balancer.dispatcher.pool.model_table import ModelTable
 from lagwise_balancer.protocol import tokens
@@ -30,11 +30,29 @@ RETRY_INTERVAL = 1.0
 TIMEOUT = 2.0
 MAX_WAIT = 2.0  # of a request for fresh lists, and of the start for the first ones
 MAX_LISTINGS = 4  # clients for which backends are being asked at the same time
+MAX_KEYS = 4  # of clients, with which one backend is asked in one interval
 _UNREACHABLE = -1
 _NO_ANSWER = 0
 _WANTS_KEY = (401, 403)
 
 log = logging.getLogger("lagwise")
+
+
+class _KeysTried:
+    """Rations the polls of one backend with clients' keys, so that a wrong key blocks no other."""
+
+    def __init__(self) -> None:
+        self._since = -math.inf
+        self._hashes: set[int] = set()
+
+    def admits(self, credentials: Fields, interval: float) -> bool:
+        now, key = monotonic(), hash(tuple(credentials))
+        if now - self._since >= interval:
+            self._since, self._hashes = now, set()
+        if key in self._hashes or len(self._hashes) >= MAX_KEYS:
+            return False
+        self._hashes.add(key)
+        return True
 
 
 class ModelPolls(Channel):
@@ -48,8 +66,8 @@ class ModelPolls(Channel):
         self._asked_at: dict[Backend, float] = {}  # when the latest poll that has ended began
         self._locked: set[Backend] = set()  # they give no list without a key
         self._polled = asyncio.Event()
-        # For those that also refuse our own key, if we have one: when to ask with a client's.
-        self._borrow_at: dict[Backend, float] = {}
+        # For those that also refuse our own key, if we have one, and so are asked with a client's.
+        self._borrowers: dict[Backend, _KeysTried] = {}
         self._borrowing: asyncio.Task[None] | None = None
 
     def configure(self, config: DispatcherConfig, tls: ssl.SSLContext) -> None:
@@ -57,7 +75,7 @@ class ModelPolls(Channel):
         self._tls = tls
         self._key = tokens.credentials(config.gauge_token)
         leasing.reads_prompts, leasing.models = reads, self._table if reads else None
-        leasing.supervisor.on_recovery = self._poll_soon if reads else None
+        leasing.supervisor.on_recovery = self._on_recovery if reads else None
         # An answer that is not streamed is silent for as long as it takes to generate.
         leasing.supervisor.ejects_frozen = not reads or bool(config.states_frozen_after)
         for backend in self.pool.backends:
@@ -72,7 +90,7 @@ class ModelPolls(Channel):
         self._due.pop(backend, None)
         self._asked_at.pop(backend, None)
         self._locked.discard(backend)
-        self._borrow_at.pop(backend, None)
+        self._borrowers.pop(backend, None)
         backend.models, backend.keeps_no_list = None, False
 
     async def close(self) -> None:
@@ -84,16 +102,28 @@ class ModelPolls(Channel):
     async def ready(self) -> None:
         await self._polled_since(0.0)
 
-    def _poll_soon(self, backend: Backend) -> None:
+    def _on_recovery(self, backend: Backend) -> None:
+        if backend in self._borrowers:
+            self._await_key(backend)
         if backend in self._due:
             self._due[backend].set()
 
-    async def _refresh(self) -> None:
+    def _await_key(self, backend: Backend) -> None:
+        """It may have been restarted with another model, which only a client's key can show."""
+        self._borrowers[backend] = _KeysTried()
+        backend.models, backend.keeps_no_list = None, True
+
+    async def _refresh(self, demand: Demand) -> None:
         if self._borrowing is not None:
-            await asyncio.wait([self._borrowing])
-            return
-        for backend in self._due:
-            self._poll_soon(backend)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(MAX_WAIT):
+                    # The poll that is under way may have another client's key.
+                    while self._borrow_key(demand) and self._borrowing is not None:
+                        await asyncio.wait([self._borrowing])
+            if self._table.takers(demand):
+                return
+        for due in self._due.values():
+            due.set()
         await self._polled_since(monotonic())
 
     async def _polled_since(self, then: float) -> None:
@@ -137,10 +167,10 @@ class ModelPolls(Channel):
         else:
             self._locked.discard(backend)
         if status in _WANTS_KEY:
-            self._borrow_at.setdefault(backend, 0.0)
-            backend.keeps_no_list = backend.models is None
+            if backend not in self._borrowers:
+                self._await_key(backend)
             return True
-        self._borrow_at.pop(backend, None)
+        self._borrowers.pop(backend, None)
         if models is None and not backend.keeps_no_list:
             log.warning(
                 "%s: GET %s gives no list (%s), so it gets only models that no other backend lists",
@@ -151,16 +181,24 @@ class ModelPolls(Channel):
         backend.models, backend.keeps_no_list = models, models is None
         return not may_pass
 
-    def _borrow_key(self, credentials: Fields) -> bool:
-        """The request that has this key could be sent to any of these backends anyway."""
-        if not self._borrow_at:
+    def _borrow_key(self, demand: Demand) -> bool:
+        """Only backends that may have the request's model, and so could get it, get its key."""
+        if not (self._borrowers and demand.credentials):
             return False
+        listing = self._table.listing(demand.model)
         if self._borrowing is None:
-            now = monotonic()
-            due = [each for each, at in self._borrow_at.items() if at <= now and each.health.up]
+            due = []
+            for backend, keys in self._borrowers.items():
+                in_doubt = backend.models is None or not listing
+                if (
+                    backend.serving
+                    and (in_doubt or backend in listing)
+                    and keys.admits(demand.credentials, RETRY_INTERVAL if in_doubt else INTERVAL)
+                ):
+                    due.append(backend)
             if due:
-                self._borrowing = asyncio.create_task(self._poll_with(credentials, due))
-        return self._borrowing is not None and any(each.models is None for each in self._borrow_at)
+                self._borrowing = asyncio.create_task(self._poll_with(demand.credentials, due))
+        return self._borrowing is not None and not listing
 
     async def _poll_with(self, credentials: Fields, backends: list[Backend]) -> None:
         try:
@@ -168,10 +206,9 @@ class ModelPolls(Channel):
         finally:
             self._borrowing = None
         for backend, models in zip(backends, lists, strict=True):
-            if backend in self._borrow_at:
-                self._borrow_at[backend] = monotonic() + (INTERVAL if models else RETRY_INTERVAL)
-                if models is not None:  # another key may have other models
-                    backend.models, backend.keeps_no_list = models._replace(any_name=True), False
+            if backend in self._borrowers and models is not None:
+                # Another key may have other models.
+                backend.models, backend.keeps_no_list = models._replace(any_name=True), False
         self.pool.note_room()
 
     async def _list_for(self, credentials: Fields) -> bytes | None:

@@ -45,6 +45,9 @@ class CachePicture:
             self._resize(self.tokens)
         self.cache.add(prompt.blocks)
 
+    def clear(self) -> None:
+        self.cache = PrefixCache(self.cache.capacity)
+
     def on_usage(self, expected_share: float, prompt_tokens: i64, cached_tokens: i64) -> None:
         """A miss that we did not expect shrinks the picture, and such a hit lets it grow.
 

@@ -56,6 +56,8 @@ class PromptEstimate(Estimate):
                 self.picture.failures = self.picture.failures + 1 if kind == prompts.FAILED else 0
             if self.learns and expected >= 0.0 and report.cached_tokens >= 0:
                 self.picture.on_usage(expected, report.tokens, report.cached_tokens)
+        elif kind == prompts.CACHE_LOST:
+            self.picture.clear()
         elif self.learns and kind == prompts.PEER_PROMPT:
             self.picture.cache.add(report.blocks)
         elif self.learns and kind == prompts.PEER_QUEUE:

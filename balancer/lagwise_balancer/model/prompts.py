@@ -14,6 +14,7 @@ FAILED: Final = "failed"
 PEER_PROMPT: Final = "peer-prompt"
 PEER_QUEUE: Final = "peer-queue"
 CACHE_SIZE: Final = "cache-size"
+CACHE_LOST: Final = "cache-lost"
 
 _NO_BLOCKS: Final[list[int]] = []
 
@@ -81,6 +82,11 @@ def peer_queue(server: i64, tokens: i64) -> PromptReport:
     report = PromptReport(PEER_QUEUE, server)
     report.tokens = tokens
     return report
+
+
+def cache_lost(server: i64) -> PromptReport:
+    """The server has stopped, and will start with an empty cache."""
+    return PromptReport(CACHE_LOST, server)
 
 
 def cache_size(server: i64, tokens: i64) -> PromptReport:

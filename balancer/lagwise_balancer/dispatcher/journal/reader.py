@@ -66,7 +66,9 @@ class StickyLine(_Line):
 
 
 class PromptReportLine(_Line):
-    event: Literal["first-token", "ended", "failed", "peer-prompt", "peer-queue", "cache-size"]
+    event: Literal[
+        "first-token", "ended", "failed", "peer-prompt", "peer-queue", "cache-size", "cache-lost"
+    ]
     at: float
     server: Count
     job: Count = 0

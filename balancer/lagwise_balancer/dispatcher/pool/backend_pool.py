@@ -16,7 +16,7 @@ from lagwise_balancer.dispatcher.pool.prompt_statistics import PromptStatistics
 from lagwise_balancer.dispatcher.pool.response_homes import ResponseHomes
 from lagwise_balancer.dispatcher.pool.rotation import Rotation
 from lagwise_balancer.model.job import RequestFacts
-from lagwise_balancer.model.prompts import Prompt, PromptReport
+from lagwise_balancer.model.prompts import Prompt, PromptReport, cache_lost
 from lagwise_balancer.model.report import UNKNOWN_AGE, Report, answered, snapshot
 from lagwise_balancer.policies.picker import Picker
 
@@ -182,6 +182,12 @@ class BackendPool:
         is_ours = self.prompt_statistics.on_report(backend, report, at)
         if is_ours and self.on_prompt_change is not None:
             self.on_prompt_change(backend, None)
+
+    def forget_cache(self, backend: Backend, at: float) -> None:
+        """Its chats would return for nothing, and their misses would make its cache seem small."""
+        estimates, server = self.picker.prompt_estimates, backend.server
+        if estimates and server >= 0 and estimates[server].picture.cache.size() > 0:
+            self.on_prompt_report(cache_lost(server), at)
 
     def on_peers(
         self, peer: str, jobs: list[tuple[int, int]], age: float | None, at: float

@@ -29,6 +29,7 @@ from lagwise_balancer.scenario.affinity import StickySettings
 
 Prober = Callable[[list[Backend]], Awaitable[list[Backend]]]
 NO_MODEL: Final = OwnAnswer(404, NOT_FOUND)
+NO_MODEL_YET: Final = Unavailable("no backend lists this model, but one that is down may have it")
 
 log: Final = logging.getLogger("lagwise")
 
@@ -119,9 +120,9 @@ class LeasingPool(LeaseOwner):
                 if (listing := await models.list_for(demand.credentials)) is not None:
                     return OwnAnswer(200, listing)
             elif models is not None:
-                await models.refresh()
+                await models.refresh(demand)
                 if self.pool.backends and not models.takers(demand):
-                    return NO_MODEL
+                    return NO_MODEL if models.has_every_list() else NO_MODEL_YET
         finally:
             self.in_flight -= 1
         return await self._after_waiting(request, stream)

@@ -21,25 +21,30 @@ class ModelTable:
     def __init__(
         self,
         pool: BackendPool,
-        refresh: Callable[[], Awaitable[None]],
+        refresh: Callable[[Demand], Awaitable[None]],
         list_for: Callable[[Fields], Awaitable[bytes | None]],
-        lend_key: Callable[[Fields], bool],
+        lend_key: Callable[[Demand], bool],
     ) -> None:
         self.pool = pool
         self.refresh = refresh  # returns once the lists are fresh, or have taken too long
         self.list_for = list_for  # the answer to GET /v1/models for a client's credentials
         self._responses = ResponseHomes()  # by id, so that they outlast a change of the key
-        self.lend_key = lend_key  # returns whether a first list is being fetched with it
+        self.lend_key = lend_key  # returns whether the request should wait for what that brings
+
+    def listing(self, model: str) -> list[Backend]:
+        backends = self.pool.backends
+        return [each for each in backends if each.models is not None and model in each.models.names]
+
+    def has_every_list(self) -> bool:
+        """A server can take minutes to load its model, and clients do not retry after a 404."""
+        return all(each.models is not None or each.draining for each in self.pool.backends)
 
     def takers(self, demand: Demand) -> list[Backend]:
         """Those that list the model, up or not. If none does, those that may have it anyway."""
         backends, model = self.pool.backends, demand.model
         if not model:
             return backends
-        listing = [
-            each for each in backends if each.models is not None and model in each.models.names
-        ]
-        if listing:
+        if listing := self.listing(model):
             return listing
         if all(each.models is None for each in backends):
             return backends
@@ -52,7 +57,7 @@ class ModelTable:
             return demand
         if not demand.model:
             return None
-        if demand.credentials and self.lend_key(demand.credentials):
+        if self.lend_key(demand):
             return demand
         known = any(each.models is not None or each.keeps_no_list for each in self.takers(demand))
         return None if known else demand

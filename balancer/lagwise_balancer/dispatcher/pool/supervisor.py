@@ -7,7 +7,7 @@ from collections.abc import Callable
 from time import monotonic
 from typing import Final, final
 
-from lagwise_balancer.common.network import TIMED_OUT
+from lagwise_balancer.common.network import REFUSED, TIMED_OUT
 from lagwise_balancer.dispatcher.pool import outliers
 from lagwise_balancer.dispatcher.pool.backend import Backend
 from lagwise_balancer.dispatcher.pool.backend_pool import BackendPool
@@ -64,6 +64,8 @@ class HealthSupervisor:
                     "%s: %s", backend.url, "is up" if fault is None else f"is down: {fault}"
                 )
             self.update_rotation()
+        if fault is not None and (REFUSED in fault or not backend.health.up):
+            self.pool.forget_cache(backend, monotonic())
 
     def on_send(self, backend: Backend) -> None:
         if backend.health.frozen and self.rotation.may_eject(backend):

@@ -353,7 +353,8 @@ class Exchange(ResponseHandler):
             self.hold, self.queued = outcome, QueueRecord(outcome.queue_length)
             outcome.on_outcome = self._after_hold
         elif isinstance(outcome, OwnAnswer):
-            self.client.reply_json(outcome.status, outcome.body, self.context.options)
+            fields, options = self.route.response_fields, self.context.options
+            self.client.reply_json(outcome.status, outcome.body, fields, options)
             self._finish(False)
         else:
             self._fail(503, outcome.cause, _RETRY_SOON if outcome.shed else None)

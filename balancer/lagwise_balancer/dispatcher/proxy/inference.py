@@ -154,7 +154,8 @@ def _is_compressed(codings: list[bytes]) -> bool:
 def _demand_of_path(request: Request, path: bytes) -> Demand | None:
     if path.startswith(_RESPONSES):
         return Demand("", path[len(_RESPONSES) :].partition(b"/")[0].decode("latin-1"), None)
-    if not path.startswith(_MODELS):
+    # A POST there is a server's own command, such as one that loads a model.
+    if not path.startswith(_MODELS) or request.method not in (b"GET", b"DELETE"):
         return None
     name = path[len(_MODELS) :]
     if name.startswith(b"/") and len(name) > 1:

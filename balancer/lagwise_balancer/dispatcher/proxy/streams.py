@@ -65,10 +65,12 @@ class ClientStream:
         """A whole response that the proxy makes itself. `cause` is never a client's text."""
         raise NotImplementedError
 
-    def reply_json(self, status: int, body: bytes, options: ProxyOptions) -> None:
+    def reply_json(self, status: int, body: bytes, fields: Fields, options: ProxyOptions) -> None:
         headers = Headers(options.response_filter)
         headers.add(b"Content-Type", b"application/json")
         headers.add(b"Content-Length", b"%d" % len(body))
+        for name, value in fields:
+            headers.replace(name, value)
         self.send_headers(status, reason_phrase(status), headers, True)
         self.send_body(body)
         self.end(None)

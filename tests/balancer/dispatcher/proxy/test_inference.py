@@ -8,6 +8,7 @@ import time
 
 import pytest
 
+from lagwise_balancer.dispatcher.journal.replay import replay
 from tests.support.http2 import Origin2, dial2, head
 from tests.support.llm_origins import (
     CHAT,
@@ -162,6 +163,22 @@ def test_a_retry_sends_the_whole_body_to_a_server_with_the_model(server, route, 
     assert ([each.body for each in left.seen], other.seen) == ([gone.seen[0].body], [])
     told = reports(proxy, journal)
     assert (told[0], set(told[1:-1]), told[-1]) == ("ended", {"failed"}, "ended")
+
+
+@pytest.mark.slow
+def test_a_server_that_restarts_has_nothing_cached(server, route, journal):
+    backend = server()
+    proxy = route(backend, journal=journal, health__interval=0.05)
+    proxy.ask(chat(TEXT))
+    assert proxy.metric("llm_picture_tokens") == len(TEXT) // 512 * 128
+    backend.close()
+    wait_until(lambda: proxy.metric("llm_picture_tokens") == 0)
+    server(port=backend.port)
+    wait_until(lambda: proxy.backends("state") != ["down"])
+    assert proxy.ask(chat(TEXT)).status == 200
+    assert proxy.metric("llm_expected_cached_tokens_total") == 0
+    proxy.stop()
+    assert (journal.read_text().count("cache-lost"), replay(journal).matches) == (1, 2)
 
 
 def test_the_queue_holds_a_request_for_its_own_models_servers(server, route):
@@ -357,6 +374,96 @@ def test_servers_that_need_a_key_are_asked_with_the_clients(server, route):
     assert models_of(proxy, key) == ["a", "b"]
     assert proxy.ask(request("GET /v1/models")).status == 401
     assert proxy.ask(request("GET /v1/models", "Authorization: Bearer wrong")).status == 401
+
+
+def locked_by(server, keys, name, **options):
+    """Its `lent` has the keys with which it was asked for its list."""
+
+    def models(asked):
+        if key := asked.get("authorization"):
+            origin.lent.append(key)
+        return listing(name) if key and key in keys else response("401 Unauthorized")
+
+    origin = server(models, **options)
+    origin.lent = []
+    return origin
+
+
+def chat_with(key, model):
+    return chat("hello", model, f"Authorization: {key}")
+
+
+@pytest.mark.slow
+def test_a_wrong_key_does_not_keep_the_lists_from_the_right_ones(server, route):
+    first, second = locked_by(server, "A", "a"), locked_by(server, "B", "b")
+    proxy = route(first, second)
+    proxy.ask(chat_with("wrong", "a"))
+    first.seen.clear(), second.seen.clear()
+    wires = [proxy.connect() for _ in range(16)]
+    for wire, model in zip(wires, "ab" * 8, strict=True):
+        wire.send(chat_with(model.upper(), model))
+    assert {wire.response().status for wire in wires} == {200}
+    assert [[r.get("authorization") for r in s.seen] for s in (first, second)] == [
+        ["A"] * 8,
+        ["B"] * 8,
+    ]
+
+
+@pytest.mark.slow
+def test_a_key_goes_only_where_its_request_could(server, route, monkeypatch):
+    monkeypatch.setattr("lagwise_balancer.dispatcher.model_polls.INTERVAL", 0.0)
+    ours, other, drained = (locked_by(server, "AB", name) for name in "aba")
+    proxy = route(ours, other, drained)
+    assert proxy.api("PATCH", f"/backends/{drained.name}", {"drain": True})[0] == 200
+    proxy.ask(chat_with("B", "b"))
+    wait_until(lambda: proxy.ask(chat_with("A", "a")) and ours.lent.count("A") > 2)
+    assert (set(other.lent), drained.lent) == ({"B"}, [])
+
+
+@pytest.mark.slow
+def test_a_locked_server_that_restarts_is_asked_for_its_new_model(server, route):
+    first, second = locked_by(server, "K", "a"), locked_by(server, "K", "b")
+    proxy = route(first, second, health__interval=0.05, health__slow_start=0)
+    proxy.ask(chat_with("K", "a"))
+    second.close()
+    wait_until(lambda: proxy.backends("state") == ["up", "down"])
+    second = locked_by(server, "K", "a", port=second.port)
+    wait_until(lambda: proxy.ask(chat_with("K", "a")) and second.seen)
+
+
+@pytest.mark.slow
+def test_a_model_is_not_called_unknown_while_a_server_is_starting(server, route):
+    starting = server()
+    starting.close()
+    proxy = route(server(), starting, health__interval=0.05)
+    wait_until(lambda: proxy.backends("state") == ["up", "down"])
+    assert proxy.ask(chat(model="large")).status == 503
+    server(listing("large"), port=starting.port)
+    wait_until(lambda: proxy.ask(chat(model="large")).status == 200)
+    assert proxy.ask(chat(model="unknown")).status == 404
+
+
+@pytest.mark.slow
+def test_only_a_question_about_a_model_is_answered_for_the_server(server, route):
+    proxy = route(server())
+    assert proxy.ask(request("POST /v1/models/load", body=b"{}")).status == 200
+    assert b"model_not_found" in proxy.ask(request("GET /v1/models/unknown")).body
+    wire = proxy.connect()
+    wire.send(request("HEAD /v1/models/unknown", "Connection: close"))
+    assert wire.rest().endswith(b"\r\n\r\n")
+
+
+@pytest.mark.slow
+def test_a_routes_headers_are_on_the_answers_about_models(server, start, tmp_path):
+    (tmp_path / "cors.toml").write_text(
+        f'format = 1\n[policy]\nname = "llm"\n[[servers]]\nurl = "{server().url}"\n'
+        '[[routes]]\npath = "/v1"\npool = "default"\n'
+        'response_headers = { Access-Control-Allow-Origin = "*" }\n'
+    )
+    proxy = start("serve", "cors.toml", "--listen", ":0", "--admin", ":0")
+    for path, expected in (("/v1/models", 200), ("/v1/models/unknown", 404)):
+        status, headers, _ = fetch(proxy.proxy + path)
+        assert (status, headers["Access-Control-Allow-Origin"]) == (expected, "*")
 
 
 @pytest.mark.slow
