@@ -74,9 +74,9 @@ def test_a_later_turn_returns_to_its_server(policy):
     assert [picker.choose(0.0, each) for each in later] == [2, 0, 3, 1]
 
 
-@pytest.mark.parametrize(("queued", "expected"), [(19, 0), (21, 1)])
+@pytest.mark.parametrize(("queued", "expected"), [(29, 0), (31, 1)])
 def test_a_long_queue_outweighs_the_cache(queued, expected):
-    # With one request at each: 100 × queued + 2 × 100 against 2 × 1,100.
+    # With one request at each: 100 × queued + 3 × 100 against 3 × 1,100.
     picker = picker_for(servers=2)
     serve(picker, job((1, 10)), 0)
     send(picker, job((2, queued)), 0)

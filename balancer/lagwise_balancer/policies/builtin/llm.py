@@ -11,8 +11,8 @@ from lagwise_balancer.policies.declaration import Declaration
 from lagwise_balancer.policies.least_score import Candidate, LeastScore
 from lagwise_balancer.policies.view import View
 
-UNCACHED_WEIGHT: Final = 2.0  # such a token also delays the other requests, and evicts a block
-BASE_REQUESTS: Final = 4.0  # a few requests hardly slow down a batch
+UNCACHED_WEIGHT: Final = 3.0  # such a token also delays the other requests, and evicts a block
+BASE_REQUESTS: Final = 16.0  # a few requests hardly slow down a batch
 
 WINDOW_PER_SERVER: Final = 16  # the requests over which a prefix's popularity is measured
 MIN_POPULAR_REQUESTS: Final = 3
@@ -40,7 +40,7 @@ class Popularity:
 
 
 class Llm(LeastScore):
-    """The least (queued + 2 × uncached tokens) × (requests + 4). Must know: prompts.
+    """The least (queued + 3 × uncached tokens) × (requests + 16). Must know: prompts.
 
     A popular prefix that too few servers hold counts as cached on all, so that it spreads.
     """
