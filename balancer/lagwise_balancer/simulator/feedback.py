@@ -8,6 +8,7 @@ from mypy_extensions import i64
 from lagwise_balancer.model.distributions import Distribution
 from lagwise_balancer.model.event_heap import EventHeap
 from lagwise_balancer.model.job import Job
+from lagwise_balancer.model.prompts import UNKNOWN_TOKENS, ended
 from lagwise_balancer.model.report import Report, answered, polled, snapshot
 from lagwise_balancer.model.rng import Rng
 from lagwise_balancer.model.system import System
@@ -44,6 +45,7 @@ class SimulatedFeedback:
         self.load_headers: bool = uses_source and source.load_headers
         self.probes: bool = uses_source and source.probes
         self.combines: bool = pickers[0].combines
+        self.sees_ends: bool = self.responses or self.combines or pickers[0].reads_prompts
         self.peers: SimulatedPeers | None = None
         self.responds_at_once = True  # or else the front end calls `respond`
         if peer_delay is not None and (
@@ -95,7 +97,7 @@ class SimulatedFeedback:
         for link in server.links:
             own = job.ticket > 0 and link.dispatcher == job.dispatcher
             link.own.depart(own)
-            if own and (self.responses or self.combines) and self.responds_at_once:
+            if own and self.sees_ends and self.responds_at_once:
                 self.respond(server, job, now, link.own.count, True, 1.0)
             if self.acks:
                 report = self._report(server, link)
@@ -159,6 +161,9 @@ class SimulatedFeedback:
         """A request has ended at its dispatcher, which has `own_jobs` left at that server."""
         picker = self.pickers[job.dispatcher]
         tickets = server.links[job.dispatcher].estimate.tickets
+        if picker.reads_prompts and job.prompt() is None:  # `BatchingSimulation` ends the others
+            end = ended(server.number, job.ticket, UNKNOWN_TOKENS, UNKNOWN_TOKENS)
+            picker.on_prompt_report(end, now)
         if self.load_headers and succeeded:  # the header leaves while its own job still counts
             picker.on_report(
                 polled(server.number, server.station.count + 1, own_jobs + 1, tickets), now

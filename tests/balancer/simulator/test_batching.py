@@ -169,3 +169,19 @@ def test_prefills_that_pile_up_are_unstable(rate, unstable):
 def test_what_is_not_modelled_is_refused(settings, message):
     with pytest.raises(InputError, match=message):
         lagwise.simulate("llm", policy="rr", jobs=10, settings=settings)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("policy", ["llm", "llm-product", "llm-affinity"])
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"feedback.source": "ack"},
+        {"feedback.source": "response"},
+        {"feedback.source": "response", "servers.capacity": 2},
+    ],
+)
+def test_jobs_without_prompts_count_only_until_they_end(policy, settings):
+    scenario = {"servers": [{"rate": 1, "count": 3}], "workload": {"load": 0.8}}
+    (row,) = lagwise.simulate(scenario, policy=policy, jobs=500, settings=settings)
+    assert row["estimate_bias"] == row["estimate_spread"] == 0
