@@ -113,7 +113,7 @@ def run_load(
 
             if locust_workers is None:
                 on_start()
-                outcomes = _run_to_end(drive(jobs, target, speedup, timeout, done))
+                outcomes = _run_to_end(drive(jobs, target, speedup, timeout, done, study.seed))
             else:
                 outcomes = drive_with_locust(
                     jobs, target, speedup, timeout, locust_workers, study, on_start, done

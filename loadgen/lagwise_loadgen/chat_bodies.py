@@ -16,9 +16,9 @@ PIECES_IN_A_STRETCH = 32  # about 0.1 ms, after which a request that is due can 
 class ChatBodies:
     """`take` gives them in the order of the jobs."""
 
-    def __init__(self, jobs: Sequence[LlmJob], model: str) -> None:
+    def __init__(self, jobs: Sequence[LlmJob], model: str, seed: int) -> None:
         self._model = model
-        self._unbuilt = deque(transcripts(jobs))
+        self._unbuilt = deque(transcripts(jobs, seed))
         self._pieces: Iterator[bytes] | None = None  # what the first of those still lacks
         self._begun: list[bytes] = []
         self._built: deque[bytes] = deque()

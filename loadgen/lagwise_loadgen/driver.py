@@ -106,14 +106,16 @@ async def drive(
     speedup: float,
     timeout: float,
     on_done: Callable[[], None],
+    seed: int = 0,
 ) -> list[Outcome]:
     """Send one request for each job. It may take `timeout` real seconds.
 
-    It is a GET, or a streaming chat request if the jobs are for a language model.
+    It is a GET, or a streaming chat request if the jobs are for a language model. Its text
+    depends on `seed`.
     """
     outcomes = [Outcome(job) for job in jobs]
     chats = [job for job in jobs if isinstance(job, LlmJob)]
-    bodies = ChatBodies(chats, target.model) if chats else None  # before the clock starts
+    bodies = ChatBodies(chats, target.model, seed) if chats else None  # before the clock starts
     run = _DriverRun(outcomes, bodies, target, Clock(speedup), timeout)
     with contextlib.closing(run):
         run.send_due()

@@ -1,7 +1,8 @@
 """Makes up the text of each job's chat from its block ids.
 
-Equal ids give equal text, and others differ from their first characters on. A token is
-`TOKEN_BYTES` of ASCII, so a modelled server counts the same tokens and blocks as the simulator.
+Equal ids give equal text, and others differ from their first characters on. So does the text of
+another run's seed, or a server would have it cached from an earlier run. A token is `TOKEN_BYTES`
+of ASCII, so a modelled server counts the same tokens and blocks as the simulator.
 """
 
 import base64
@@ -29,6 +30,7 @@ class Transcript:
     """A prompt whose text is still to be written."""
 
     job: LlmJob
+    run_seed: int
     seeds: list[int]  # of the text of each block, and of any part of a block at the end
     starts: tuple[int, ...]  # the first token of each message
 
@@ -43,11 +45,11 @@ class Transcript:
     def _text(self, start: int, end: int) -> Iterator[bytes]:
         size = self.job.input.block_tokens * TOKEN_BYTES
         for block in range(start // size, -(-end // size)):
-            text = _block_text(self.seeds[block], size)
+            text = _block_text(self.run_seed, self.seeds[block], size)
             yield text[max(0, start - block * size) : end - block * size]
 
 
-def transcripts(jobs: Sequence[LlmJob]) -> list[Transcript]:
+def transcripts(jobs: Sequence[LlmJob], run_seed: int = 0) -> list[Transcript]:
     """A later turn has the messages of the turn before it, then an answer and a new message."""
     forks = _forks(jobs)
     first_use: dict[int, Transcript] = {}  # by block id
@@ -75,7 +77,7 @@ def transcripts(jobs: Sequence[LlmJob]) -> list[Transcript]:
         seeds += blocks[len(seeds) :]
         own = range(len(seeds), -(-job.input.tokens // size))
         seeds += [-1 - (len(written) << 32) - number for number in own]
-        transcript = Transcript(job, seeds, _ending_with_user(starts, known * size, job))
+        transcript = Transcript(job, run_seed, seeds, _ending_with_user(starts, known * size, job))
         written.append(transcript)
         first_use.update(dict.fromkeys(blocks[known:], transcript))
         if blocks and (earlier or known < len(blocks)):
@@ -109,8 +111,8 @@ def _ending_with_user(starts: tuple[int, ...], known_tokens: int, job: LlmJob) -
     return (*starts, start) if start > starts[-1] or len(starts) == 1 else starts[:-1]
 
 
-def _block_text(seed: int, size: int) -> bytes:
-    digest = hashlib.blake2b(b"%d" % seed, digest_size=9).digest()
+def _block_text(run_seed: int, seed: int, size: int) -> bytes:
+    digest = hashlib.blake2b(b"%d %d" % (run_seed, seed), digest_size=9).digest()
     offset = int.from_bytes(digest) % _PROSE_OFFSETS
     return (base64.urlsafe_b64encode(digest) + _prose(size)[offset : offset + size])[:size]
 

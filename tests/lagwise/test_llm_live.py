@@ -92,3 +92,11 @@ def test_what_cannot_run_live_is_refused(settings, work, locust_workers, cause):
     study = open_study(BUNDLED["llm"], settings, "rnd", 1)
     with pytest.raises(InputError, match=cause):
         plan_comparison(study, None, None, None, None, work, locust_workers, None)
+
+
+def test_only_a_load_with_the_same_seed_finds_an_earlier_one_cached(start):
+    worker = start("worker", "--discipline=batching", "--listen=127.0.0.1:0", "--speedup=100")
+    load = ("load", "llm", "--target", worker.workers[0], "--speedup=100", "--jobs=1", "--warmup=0")
+    load += ("--set", "workload.chats.system_prompts=1")
+    rows = [lagwise_json(*load, "--seed", seed)["results"][0] for seed in (1, 2, 1)]
+    assert [row["cache_hit_rate"] > 0 for row in rows] == [False, False, True]
