@@ -90,11 +90,13 @@ class Study:
         return JobSpan(warmup or 0, min(jobs or remaining, remaining))
 
     def _default_warmup(self, jobs: int) -> int:
+        return max(jobs // 10, min(jobs, self.jobs_to_fill_caches()))
+
+    def jobs_to_fill_caches(self) -> int:
         """Caches start empty, and are warm only once most open chats have taken a turn."""
         if (chats := self.scenario.workload.chats) is None:
-            return jobs // 10
-        filling = WARMUP_THINK_TIMES * chats.think_time.build().mean * self.system.arrival_rate
-        return max(jobs // 10, min(jobs, round(filling)))
+            return 0
+        return round(WARMUP_THINK_TIMES * chats.think_time.build().mean * self.system.arrival_rate)
 
 
 def read_scenario(path: Path) -> tuple[dict[str, Any], str, Path]:

@@ -80,8 +80,12 @@ def policies(
         print(dump({"policies": listed}))
         return
     rows = [
-        [name, entry.rule, entry.must_know, ", ".join(entry.parameters or ["any"])]
+        [name, entry.rule, entry.must_know, _parameters(entry.parameters)]
         for name, entry in entries.items()
     ]
     print_table(TextTable("Policies", ["name", "rule", "must know", "parameters"], rows, labels=4))
     print("To run your own policy class, pass --policy module:Class.")
+
+
+def _parameters(names: tuple[str, ...] | None) -> str:
+    return "any" if names is None else ", ".join(names) or "none"

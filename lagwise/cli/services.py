@@ -283,7 +283,7 @@ def worker(
         "stream_interval": stream_interval,
     }
     token = read_token(token_file)
-    if discipline.lower() == BATCHING:
+    if workers.is_batching(discipline):
         cpu = work if work is options.WorkKind.CPU else None
         workers.refuse(queueing | {"work": cpu}, "a batching server does not take it; remove it")
         service = workers.llm_service(servers, common | llm, seed, token)

@@ -8,8 +8,10 @@ from pydantic import BaseModel, ValidationError
 from lagwise.processes.foreground import Service
 from lagwise_balancer.common.errors import InputError
 from lagwise_balancer.common.network import Address
+from lagwise_balancer.model.system import BATCHING
 from lagwise_balancer.scenario.fields import explain
 from lagwise_balancer.scenario.llm import BatchingTable
+from lagwise_balancer.scenario.servers import AnyDiscipline
 from lagwise_workers.host import ServerConfig, WorkerConfig, host
 from lagwise_workers.llm.host import LlmWorkerConfig, host_llm
 from lagwise_workers.llm.server import LlmSettings
@@ -18,6 +20,14 @@ from lagwise_workers.server import ServerSettings, WorkMode
 Options = Mapping[str, Any]  # by the names of settings; None if the option was not given
 Servers = list[tuple[Address, float | None]]  # each with its rate
 _Settings = TypeVar("_Settings", bound=BaseModel)
+
+
+class _Kind(BaseModel):
+    discipline: AnyDiscipline
+
+
+def is_batching(discipline: str) -> bool:
+    return _settings(_Kind, {"discipline": discipline}).discipline == BATCHING
 
 
 def servers_of(listen: list[str], count: int, rates: list[float] | None) -> Servers:

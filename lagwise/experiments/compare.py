@@ -5,7 +5,7 @@ from pathlib import Path
 
 from lagwise.experiments.live import LiveRun, check_driver, default_speedup, live_span, run_load
 from lagwise.experiments.results import ExperimentResults, ResultRow, compare_policies, compare_runs
-from lagwise.experiments.simulation import DEFAULT_JOBS, run_policy, simulate
+from lagwise.experiments.simulation import DEFAULT_JOBS, cold_cache_warnings, run_policy, simulate
 from lagwise.experiments.theory import theory
 from lagwise.processes.remote import call_worker
 from lagwise.processes.stack import ANY_PORT, check_process_limits, remote_servers, running_stack
@@ -102,6 +102,7 @@ def compare(study: Study, plan: ComparisonPlan, scratch: Path, progress: Progres
     results = simulate(study, plan.simulated, progress)
     results.results += predicted.results
     results.notes += predicted.notes
+    results.warnings += cold_cache_warnings(study, plan.live, "live run")
     results.speedup = plan.speedup
     comparison = Comparison(Path(study.origin).name, plan, results)
 

@@ -88,6 +88,7 @@ def simulate(
         complete = [gaps for gaps in differences.values() if len(gaps) == replications]
         results.differences = [*map(joined_differences, complete)]
     results.warnings = unsettled_warnings(study, results.results) + keyless_warnings(study)
+    results.warnings += cold_cache_warnings(study, span)
     return results
 
 
@@ -97,6 +98,15 @@ def unsettled_warnings(study: Study, rows: list[ResultRow]) -> list[str]:
         "Run more jobs; if the mean then rises, the system is unstable."
         for row in rows
         if row.settled is False and study.workload.recording is None
+    ]
+
+
+def cold_cache_warnings(study: Study, span: JobSpan, run: str = "simulation") -> list[str]:
+    if span.warmup >= (needed := study.jobs_to_fill_caches()):
+        return []
+    return [
+        f"the {run} was measured while its caches were still filling, so it may have too few "
+        f"cache hits. Give --warmup {needed}."
     ]
 
 

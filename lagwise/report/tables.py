@@ -187,7 +187,8 @@ def _costs(results: ExperimentResults, unit: DisplayUnit) -> TextTable:
         and (row.mean_weighted_response, row.mean_cost) != (row.mean_response, row.mean_wait)
     ]
     header = ["policy", "source", f"value × response ({unit.name})", "fee + value × wait"]
-    return TextTable("Values and fees", header, rows, 2)
+    width = -1 if results.has_tokens() else None  # batching has no wait
+    return TextTable("Values and fees", header[:width], [row[:width] for row in rows], 2)
 
 
 def _classes(results: ExperimentResults, unit: DisplayUnit) -> TextTable:

@@ -16,6 +16,7 @@ from typing import Any
 from lagwise.experiments.results import ExperimentResults, ResultRow
 from lagwise.experiments.simulation import (
     DEFAULT_JOBS,
+    cold_cache_warnings,
     keyless_warnings,
     new_results,
     run_policy,
@@ -83,6 +84,7 @@ def simulated(
             break
         span = longer
     results.warnings += unsettled_warnings(study, [row]) + keyless_warnings(study)
+    results.warnings += cold_cache_warnings(study, span)
     return _stored_form(results)
 
 

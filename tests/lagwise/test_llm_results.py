@@ -102,3 +102,17 @@ def test_a_comparison_plots_them_and_lists_them_job_by_job(tmp_path):
     for title in ("Cache hit rate", "Mean time between tokens", "Tails of the time to first token"):
         assert f'<img alt="{title}"' in page
     assert "not from GPUs" in page
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("warmup", "warned"), [(31, True), (32, False)])
+def test_a_warm_up_of_under_two_think_times_gets_a_warning(warmup, warned):
+    run = RUN | {"warmup": warmup}  # 16 requests a second, and a think time of 1 s
+    swept = lagwise.sweep("llm", {"dispatcher.count": [1]}, **run, processes=1)
+    for results in (lagwise.simulate("llm", **run), swept):
+        assert any("Give --warmup 32" in each for each in results.warnings) == warned
+
+
+@pytest.mark.slow
+def test_the_list_of_policies_shows_that_llm_has_no_parameters():
+    assert command("policies", "--policy=llm").stdout.split("prompts")[1].split()[0] == "none"

@@ -80,3 +80,11 @@ def test_any_value_gives_a_valid_request_or_an_error_with_its_line(tmp_path_fact
     assert "line 1" in refusal
     for time, tokens, blocks, output in found:
         assert (time, len(blocks) * 512 <= tokens, output >= 1) == (0, True, True)
+
+
+def test_ordinary_servers_get_a_warning_that_the_prompts_are_ignored(tmp_path):
+    path = tmp_path / "trace.jsonl"
+    for first, warned in ((GOOD, True), ({"timestamp": 0}, False)):
+        path.write_text("\n".join(map(json.dumps, [first, first | {"timestamp": 5}])))
+        warnings = read_trace(path, TraceTable(path=str(path)), set()).reading.warnings
+        assert any("prompts are ignored" in each for each in warnings) == warned

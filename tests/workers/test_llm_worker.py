@@ -189,6 +189,7 @@ def test_a_bad_request_gets_an_openai_error(url, path, body, status, cause):
     ("args", "cause"),
     [
         (("worker", "--cache-tokens", 5), "--cache-tokens: is for --discipline batching"),
+        (("worker", "--discipline", "batchng"), "batching"),
         ((*BATCHING, "--slots", 2), "--slots: a batching server does not take it"),
         ((*BATCHING, "--step-time", 0), "--step-time: "),
         ((*BATCHING, "--model", ""), "--model: "),

@@ -60,6 +60,7 @@ Slots = Annotated[Whole, Field(ge=1, le=MAX_SLOTS)]
 Capacity = Annotated[Whole, Field(ge=1, le=MAX_QUEUED)]
 Port = Annotated[Whole, Field(ge=1, le=65_535)]
 Discipline = Annotated[str, _discipline_of(*DISCIPLINES)]
+AnyDiscipline = Annotated[str, _discipline_of(*DISCIPLINES, BATCHING)]
 Events = Annotated[
     list[EventTable],
     Field(max_length=MAX_EVENTS),
@@ -71,7 +72,7 @@ Events = Annotated[
 class ServerGroup(StrictTable):
     rate: Positive = 1.0  # only `serve` takes the default, and only for some policies
     count: Annotated[Whole, Field(ge=1, le=MAX_SERVERS)] = 1
-    discipline: Annotated[str, _discipline_of(*DISCIPLINES, BATCHING)] = "fcfs"
+    discipline: AnyDiscipline = "fcfs"
     batching: BatchingTable | None = None
     slots: Slots = 1
     capacity: Capacity | None = None

@@ -23,6 +23,16 @@ _KIND = "a trace of prompts"
 _NO_PARENT = -1
 
 
+def ignored_prompts_warnings(file: TraceFile) -> list[str]:
+    """For a trace that is played to ordinary servers."""
+    if not all(file.header.has([key]) for key in _KEYS):
+        return []
+    return [
+        f"It looks like {_KIND}, whose times are in milliseconds. Its prompts are ignored unless "
+        'the servers have discipline = "batching".'
+    ]
+
+
 def read_prompts(path: Path, trace: TraceTable) -> Arrivals:
     source, file = str(path), TraceFile(path, _KEYS)
     if not file.is_json:

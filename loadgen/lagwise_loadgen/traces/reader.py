@@ -14,7 +14,7 @@ from lagwise_balancer.model.recording import Recording
 from lagwise_balancer.scenario.schema import TraceTable
 from lagwise_loadgen.traces.aggregates import refuse_aggregates
 from lagwise_loadgen.traces.arrivals import Arrivals, refuse_keys
-from lagwise_loadgen.traces.from_prompts import read_prompts
+from lagwise_loadgen.traces.from_prompts import ignored_prompts_warnings, read_prompts
 from lagwise_loadgen.traces.from_table import DEFAULT_NAMES, read_table, wanted_columns
 from lagwise_loadgen.traces.from_tool import read_tool
 from lagwise_loadgen.traces.rows import MAX_ROWS, ColumnSpec, TraceFile, normalise
@@ -79,7 +79,9 @@ def _read(path: Path, trace: TraceTable, drawn: set[str]) -> Arrivals:
         refuse_aggregates(file)
         if _is_table(file, trace, wanted):
             _check_length(path, MAX_ROWS)
-            return read_table(file, trace, drawn)
+            arrivals = read_table(file, trace, drawn)
+            arrivals.reading.warnings += ignored_prompts_warnings(file)
+            return arrivals
 
     from lagwise_loadgen.traces.from_log import ambiguity, is_plain_json, read_access_log
 
