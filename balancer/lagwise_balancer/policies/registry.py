@@ -79,6 +79,11 @@ def build_picker(choice: PolicyChoice, system: System, seed: int) -> Picker:
     given = dict(choice.parameters)
     stated_estimate = given.pop("estimate", None)
     estimate = estimate_of(choice)
+    if reads_prompts(choice) and not system.relays_responses:
+        raise InputError(
+            f"policy {choice.name!r} reads prompts, so it must see each response end; set "
+            "dispatcher.mode to proxy"
+        )
     if declaration.planner is not None:
         given["plan"] = choice.plan
     policy = declaration.build(system, **given)

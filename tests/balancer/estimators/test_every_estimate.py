@@ -32,7 +32,13 @@ SOURCES = {
     "polls and peers": {"feedback__source": "poll", **PEERS},
 }
 every_case = pytest.mark.parametrize(
-    ("policy", "source"), [(policy, source) for policy in POLICIES for source in SOURCES]
+    ("policy", "source"),
+    [
+        (policy, source)
+        for policy in POLICIES
+        for source in SOURCES
+        if not (policy.endswith("prompts") and source == "acks alone")  # which is refused
+    ],
 )
 
 

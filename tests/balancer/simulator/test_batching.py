@@ -185,3 +185,9 @@ def test_jobs_without_prompts_count_only_until_they_end(policy, settings):
     scenario = {"servers": [{"rate": 1, "count": 3}], "workload": {"load": 0.8}}
     (row,) = lagwise.simulate(scenario, policy=policy, jobs=500, settings=settings)
     assert row["estimate_bias"] == row["estimate_spread"] == 0
+
+
+@pytest.mark.parametrize("mode", ["redirect", "async"])
+def test_prompts_are_read_only_where_responses_pass(mode):
+    with pytest.raises(InputError, match="must see each response end"):
+        started("demo", "llm-product", {"dispatcher.mode": mode})
