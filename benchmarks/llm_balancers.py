@@ -18,6 +18,12 @@ from benchmarks import harness
 LAGWISE, SMG, VLLM_ROUTER, HAPROXY = "Lagwise", "smg", "vllm-router", "HAProxy"
 LOOPBACK = "127.0.0.1"
 READY_TIMEOUT = 60.0
+STREAMING = ("option http-no-delay",)  # or HAProxy holds a first token back for up to 0.2 s
+ENV = {
+    "HF_HUB_OFFLINE": "1",  # or a rival may look for a tokenizer
+    # As on a larger machine. With only two threads, the mesh's work stalls requests.
+    "TOKIO_WORKER_THREADS": "8",
+}
 
 
 @dataclass(frozen=True)
@@ -97,15 +103,14 @@ def fleet_of(router: Router, ports: Sequence[int]) -> Iterator[Fleet]:
         serving, metrics, mesh = free[::3], free[1::3], free[2::3]
         for number in range(router.replicas):
             if router.program == HAPROXY:
-                running = harness.haproxy(ports, router.options, None, harness.CORES)
+                running = harness.haproxy(ports, router.options, None, harness.CORES, 0, STREAMING)
             else:
                 if router.program == LAGWISE:
                     command = _lagwise(router, ports, serving[number], metrics[number], metrics)
                 else:
                     command = _rival(router, ports, serving[number], metrics[number])
                     command += _mesh(mesh[number], mesh[0]) if router.shares else []
-                offline = {"HF_HUB_OFFLINE": "1"}  # or a rival may look for a tokenizer
-                running = harness.running(serving[number], harness.CORES, "", *command, env=offline)
+                running = harness.running(serving[number], harness.CORES, "", *command, env=ENV)
             server = stack.enter_context(running)
             require_loopback(router.program, server.process)
             replicas.append(Replica(server, metrics[number]))

@@ -46,7 +46,7 @@ def _single_turns(system_tokens: int, message_tokens: int) -> dict[str, Any]:
 ROUTERS, NO_WORSE = (SMG, MESH, VLLM_ROUTER), dict.fromkeys(REPLICAS, 1.03)
 CASES = {
     "chats": Case("The bundled chats", {}, 4000, 1, ROUTERS, {1: 1.0, 4: 0.75}, 1.0),
-    "trace": Case("The trace", {}, 4000, 3, ROUTERS, {1: 0.9, 4: 0.75}, 1.0),
+    "trace": Case("The trace", {}, 3000, 3, ROUTERS, {1: 0.9, 4: 0.75}, 1.0),
     "shared": Case(
         "One system prompt for all", _single_turns(2048, 400), 4000, 1, (LEAST,), NO_WORSE, 1.03
     ),
@@ -80,11 +80,12 @@ def contenders(key: str, replicas: int, options: argparse.Namespace) -> dict[str
 
 def round_of(key: str, router: Router) -> str:
     """Contenders of one round run at the same time. Two cores have room for no more."""
+    mesh = router.program == SMG and router.shares  # which needs the most CPU time
     if key == "trace":
-        return "the trace"
-    if router.program == SMG and router.shares:
-        return "the mesh"  # which needs the most CPU time
-    return f"chats with {router.replicas}"
+        return (
+            "the trace with 1 and the mesh" if mesh or router.replicas == 1 else "the trace with 4"
+        )
+    return "chats with the mesh" if mesh else f"chats with {router.replicas}"
 
 
 def half_width(numbers: list[float]) -> float:
@@ -155,7 +156,7 @@ def measure(
     for title, entries in rounds.items():
         results, busy = run_together([(loads[key], router) for key, router in entries])
         found.update(zip(entries, results, strict=True))
-        warning = "; that is too busy to trust" * (busy > MAX_CPU)
+        warning = "; so compare the times at the workers too" * (busy > MAX_CPU)
         print(f"Ran {title}, with {busy:.0%} of the machine's CPU in use{warning}", flush=True)
     return found
 

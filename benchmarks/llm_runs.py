@@ -128,7 +128,7 @@ def _drive(load: Load, urls: list[str], workers: Sequence[int], start: float) ->
     gc.disable()  # a collection would delay requests
     time.sleep(max(0.0, start - time.time()))
     reading.start()
-    outcomes = uvloop.run(drive(jobs, target, load.speedup, TIMEOUT, lambda: None))
+    outcomes = uvloop.run(drive(jobs, target, load.speedup, TIMEOUT, lambda: None, load.seed))
     reading.join()
     count, seconds = (new - old for new, old in zip(_first_tokens(workers), at_warm, strict=True))
     found.first_token_at_workers = load.speedup * seconds / max(count, 1)
