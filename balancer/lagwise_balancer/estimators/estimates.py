@@ -17,6 +17,7 @@ from lagwise_balancer.model.rng import Rng
 
 # Send times kept for a server that sends no reports. Older jobs count as sent with the oldest kept.
 REMEMBERED_SENDS: Final = 8192
+ROUNDING: Final = 1e-12  # fewer jobs may have been lost in a score
 
 
 class Estimate:
@@ -99,6 +100,17 @@ class Estimate:
     def slowness(self) -> float:
         return 1.0
 
+    def max_drain(self, jobs: float) -> float:
+        """How fast the hedged length can fall from `jobs`, in jobs a second, until there is news.
+
+        0 if it does not change at all, and infinity if nothing can be said.
+        """
+        return 0.0
+
+    def epoch(self) -> i64:
+        """It changes when news of one server has changed the estimates of all."""
+        return 0
+
 
 class LastPolled(Estimate):
     """The latest reading or report as it stands, whatever was sent since."""
@@ -116,6 +128,9 @@ class CallbackEstimate(Estimate):
 
     def queue_length(self, now: float) -> float:
         return self.read(now)
+
+    def max_drain(self, jobs: float) -> float:
+        return math.inf
 
 
 class DatedEstimate(Estimate):
@@ -138,6 +153,10 @@ class DatedEstimate(Estimate):
         if isinstance(earlier, DatedEstimate):
             self.send_times = earlier.send_times
         super().inherit(earlier, now)
+
+    def max_drain(self, jobs: float) -> float:
+        """A server is busy with a probability of at most E[N]."""
+        return self.service_rate * min(1.0, max(jobs, ROUNDING)) if self.upper_bound() else 0.0
 
     def start_belief(self, start: float) -> i64:
         """Set the belief to the state at `start`, were nothing completed since the last report.
@@ -212,6 +231,10 @@ class DelayAware(DatedEstimate):
         if isinstance(earlier, DelayAware) and earlier.meter and self.meter:
             self.meter, self.delay = earlier.meter, earlier.delay
         super().inherit(earlier, now)
+
+    def max_drain(self, jobs: float) -> float:
+        """Silence can only raise E[N] if the delay is fixed. Otherwise that is not known."""
+        return super().max_drain(jobs) if len(self.delay.ages) <= 2 else math.inf
 
     def queue_length(self, now: float) -> float:
         if self.upper_bound() == 0:

@@ -1,5 +1,6 @@
 """The estimate of the policies for language models: a server's requests, prefills and cache."""
 
+import math
 from typing import Final, final
 
 from mypy_extensions import i64
@@ -99,3 +100,6 @@ class PromptEstimate(Estimate):
         external = self.mean_external.value if now <= self.polls_count_until else 0.0
         others = float(self.peer_jobs) + external if self.learns else 0.0
         return float(len(self.in_flight)) + others
+
+    def max_drain(self, jobs: float) -> float:
+        return math.inf

@@ -5,6 +5,7 @@ from typing import Final, final
 
 from mypy_extensions import i64
 
+from lagwise_balancer.estimators.estimates import Estimate
 from lagwise_balancer.policies.policy import Policy
 from lagwise_balancer.policies.view import View
 
@@ -38,6 +39,14 @@ class LeastScore(Policy):
     def score(self, view: View, server: Candidate) -> float:
         raise NotImplementedError
 
+    def max_fall(self, server: Candidate, estimate: Estimate) -> float:
+        """The most by which the score that it has now can fall in a second, until there is news.
+
+        A finite answer lets a large pool use `ScoreIndex` in place of `choose`. The answer 0 says
+        that the score cannot rise either.
+        """
+        return math.inf
+
     def restrict(self, servers: tuple[int, ...]) -> None:
         self._offered = [self.candidates[server] for server in servers]
 
@@ -47,9 +56,12 @@ class LeastScore(Policy):
         for candidate in offered:
             candidate.score = self.score(view, candidate)
             best = min(best, candidate.score)
+        return self.break_tie(view, offered, best)
+
+    def break_tie(self, view: View, offered: list[Candidate], best: float) -> i64:
         best *= 1.0 + TIE if best > 0.0 else 1.0 - TIE
         if self._ranked:
-            self._keep_lowest_rank(best)
+            self._keep_lowest_rank(offered, best)
         ties: i64 = 0
         for candidate in offered:
             ties += i64(candidate.score <= best)
@@ -61,11 +73,11 @@ class LeastScore(Policy):
             place += i64(wanted >= 0)
         return offered[place].number
 
-    def _keep_lowest_rank(self, best: float) -> None:
+    def _keep_lowest_rank(self, offered: list[Candidate], best: float) -> None:
         lowest: i64 = len(self.candidates)
-        for candidate in self._offered:
+        for candidate in offered:
             if candidate.score <= best:
                 lowest = min(lowest, candidate.rank)
-        for candidate in self._offered:
+        for candidate in offered:
             if candidate.rank != lowest:
                 candidate.score = math.inf

@@ -17,6 +17,7 @@ from lagwise_balancer.model.streams import Series
 from lagwise_balancer.model.system import System
 from lagwise_balancer.policies.hooks import Hooks
 from lagwise_balancer.policies.policy import Policy
+from lagwise_balancer.policies.score_index import index_for
 from lagwise_balancer.policies.view import Decision, View
 
 COMBINING_ESTIMATES: Final = ("learned", "prompts")
@@ -47,6 +48,7 @@ class Picker:
         self.staggers = self.reads_prompts and self.hears_peers
         self.size_errors: Series | None = None  # factors on the sizes that the policy is told
         self.hooks: Hooks | None = None  # if a user's class listens
+        self.index = index_for(policy, estimates)
         self.key_source = policy.key_source()
         self.key_hash: i64 = NO_KEY  # of the job last chosen for
         self.decision = Decision(tuple(range(len(estimates))))
@@ -70,7 +72,8 @@ class Picker:
         if self.key_hash != NO_KEY:
             server = self.policy.choose_by_key(self.view, self.key_hash)
         elif queried is None:
-            server = self.policy.choose(self.view)
+            index = self.index
+            server = self.policy.choose(self.view) if index is None else index.choose(self.view)
         else:
             server = self.policy.choose_among(self.view, queried)
         if self.hooks is not None:
@@ -97,7 +100,7 @@ class Picker:
 
     def send(self, server: i64, now: float) -> i64:
         """Note that the job last chosen for goes to `server`, and return its ticket."""
-        estimate = self.estimates[server]
+        estimate = self._changing(server)
         estimate.on_send(now)
         if self.ledgers:
             size = self.decision.job_size if self.sees_size else 0.0
@@ -110,7 +113,7 @@ class Picker:
         return estimate.tickets
 
     def on_report(self, report: Report, now: float) -> None:
-        estimate = self.estimates[report.server]
+        estimate = self._changing(report.server)
         latest = estimate.on_poll(report, now) if report.polled else estimate.on_report(report, now)
         if self.ledgers and not report.polled:
             self.ledgers[report.server].on_report(report, now, latest)
@@ -119,7 +122,7 @@ class Picker:
 
     def on_response(self, report: Report, now: float) -> None:
         """For a server whose link is up. Only an estimate that `combines` takes notice."""
-        self.estimates[report.server].on_response(report, now)
+        self._changing(report.server).on_response(report, now)
 
     def on_prompt_report(self, report: PromptReport, now: float) -> None:
         """Each `send` must be followed by one report that its request has ended or failed."""
@@ -131,13 +134,13 @@ class Picker:
         return self.prompt_estimates[server].prefills.own_queued(now)
 
     def on_peers(self, server: i64, jobs: i64, age: float, now: float) -> None:
-        self.estimates[server].on_peers(jobs, age, now)
+        self._changing(server).on_peers(jobs, age, now)
 
     def on_extra_work(self, server: i64, jobs: float) -> None:
-        self.estimates[server].extra_work = jobs if self.estimate == "learned" else 0.0
+        self._changing(server).extra_work = jobs if self.estimate == "learned" else 0.0
 
     def on_peer_speed(self, server: i64, offset: float, precision: float) -> bool:
-        return self.estimates[server].on_peer_speed(offset, precision)
+        return self._changing(server).on_peer_speed(offset, precision)
 
     def restrict(self, servers: tuple[int, ...]) -> bool:
         """Offer the policy only `servers` from now on. Returns whether that is a change."""
@@ -153,7 +156,7 @@ class Picker:
         """Take over what another picker knew. `numbers` are its numbers for our servers."""
         for server, number in enumerate(numbers):
             if number is not None:
-                self.estimates[server].inherit(earlier.estimates[number], now)
+                self._changing(server).inherit(earlier.estimates[number], now)
                 if self.reads_gauges:
                     self.estimates[server].inherit_polls(earlier.estimates[number])
                 if self.ledgers and earlier.ledgers and self.sees_size <= earlier.sees_size:
@@ -162,3 +165,8 @@ class Picker:
                     self.ledgers[server].start_from(self.estimates[server], now)
                 if self.hooks is not None:
                     self.hooks.on_state(server, self.estimates[server], now)
+
+    def _changing(self, server: i64) -> Estimate:
+        if self.index is not None:
+            self.index.touch(server)
+        return self.estimates[server]

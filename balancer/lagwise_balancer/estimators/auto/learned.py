@@ -3,6 +3,8 @@
 import math
 from typing import final
 
+from mypy_extensions import i64
+
 from lagwise_balancer.estimators.auto.constants import (
     MAX_OBSERVED_EXCESS,
     MAX_REPLICAS,
@@ -103,6 +105,17 @@ class Learned(ReplicaAware):
 
     def slowness(self) -> float:
         return self.speed.slowness
+
+    def max_drain(self, jobs: float) -> float:
+        """Exact with responses alone. Otherwise it leaves out the noise and the drift of the pool's
+        means, so a large pool goes by a server's last draw of those until it is scored again.
+        """
+        if self.replicas.capacity == 0.0 and (self.delay == 0.0 or self.upper_bound() == 0):
+            return 0.0
+        return self.service_rate * min(1.0, max(0.0, jobs) / self.slots)
+
+    def epoch(self) -> i64:
+        return self.speeds.decayed_at
 
     def _learn_from_job(self, report: Report, now: float) -> None:
         gap = math.inf

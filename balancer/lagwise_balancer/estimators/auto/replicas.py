@@ -138,6 +138,9 @@ class ReplicaAware(DatedEstimate):
             jobs += NOISE_SCALE * min(unseen, math.pow(unseen, NOISE_EXPONENT)) * rng.uniform()
         return jobs
 
+    def max_drain(self, jobs: float) -> float:
+        return math.inf  # the noise is drawn afresh for each decision
+
     def share(self) -> float:
         """This server's expected part of the external jobs that polls find in the pool."""
         return self.weight * self.replicas.external_jobs / self.replicas.capacity

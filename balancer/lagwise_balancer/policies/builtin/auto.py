@@ -1,6 +1,7 @@
 """The default policy. It is told no rates, no delay and no number of replicas."""
 
 from lagwise_balancer.estimators.auto.constants import OWN_JOB_WEIGHT
+from lagwise_balancer.estimators.estimates import Estimate
 from lagwise_balancer.model.system import System
 from lagwise_balancer.policies.declaration import Declaration
 from lagwise_balancer.policies.least_score import Candidate, LeastScore
@@ -17,6 +18,10 @@ class Auto(LeastScore):
     def score(self, view: View, server: Candidate) -> float:
         jobs = view.hedged_queue_length(server.number)
         return (jobs + OWN_JOB_WEIGHT) * view.slowness(server.number)
+
+    def max_fall(self, server: Candidate, estimate: Estimate) -> float:
+        slowness = estimate.slowness()
+        return estimate.max_drain(server.score / slowness - OWN_JOB_WEIGHT) * slowness
 
 
 POLICIES = [

@@ -6,6 +6,7 @@ from typing import Final
 
 from mypy_extensions import i64
 
+from lagwise_balancer.estimators.estimates import Estimate
 from lagwise_balancer.model.system import System
 from lagwise_balancer.policies.assumptions import Information, routes_every_job
 from lagwise_balancer.policies.declaration import Declaration
@@ -25,6 +26,9 @@ class LeastWorkLeft(LeastScore):
 
     def score(self, view: View, server: Candidate) -> float:
         return view.backlog(server.number)
+
+    def max_fall(self, server: Candidate, estimate: Estimate) -> float:
+        return 1.0 if server.score > 0.0 else 0.0
 
     def predict(self, system: System, information: Information) -> Answer | None:
         """On equal FCFS servers LWL is one shared queue, which for equal jobs is round-robin."""

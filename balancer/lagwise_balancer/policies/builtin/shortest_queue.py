@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Final
 
+from lagwise_balancer.estimators.estimates import Estimate
 from lagwise_balancer.estimators.factory import ESTIMATES
 from lagwise_balancer.model.system import System
 from lagwise_balancer.policies.assumptions import Information, sees_true_queues
@@ -33,6 +34,9 @@ class ShortestQueue(LeastScore):
     def score(self, view: View, server: Candidate) -> float:
         return (view.hedged_queue_length(server.number) + self.own_job) * server.slowness
 
+    def max_fall(self, server: Candidate, estimate: Estimate) -> float:
+        return estimate.max_drain(server.score / server.slowness - self.own_job) * server.slowness
+
     def predict(self, system: System, information: Information) -> Answer | None:
         from lagwise_balancer.theory.markov import shortest_queue
 
@@ -54,6 +58,9 @@ class SlotAware(ShortestQueue):
     def score(self, view: View, server: Candidate) -> float:
         jobs = view.hedged_queue_length(server.number) + 1.0
         return (max(jobs, float(self.slots[server.number])) + 1e-3 * jobs) * server.slowness
+
+    def max_fall(self, server: Candidate, estimate: Estimate) -> float:
+        return 1.001 * super().max_fall(server, estimate)
 
 
 def jsq(system: System, ties: object = "random") -> Policy:
