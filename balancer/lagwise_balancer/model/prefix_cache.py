@@ -1,6 +1,7 @@
 """A server's prefix cache, or a dispatcher's picture of one."""
 
 from collections import OrderedDict
+from itertools import islice
 from typing import final
 
 from mypy_extensions import i64
@@ -25,7 +26,7 @@ class PrefixCache:
         """How many of a prompt's first blocks are here. The invariant allows a binary search."""
         held = self.blocks
         low: i64 = 0
-        high: i64 = len(blocks)
+        high: i64 = len(blocks) if blocks and blocks[0] in held else 0
         while low < high:
             middle = (low + high) >> 1
             if blocks[middle] in held:
@@ -35,13 +36,16 @@ class PrefixCache:
         return low
 
     def add(self, blocks: list[int]) -> None:
-        held = self.blocks
+        held, move_to_end = self.blocks, self.blocks.move_to_end
         for block in reversed(blocks[: self.capacity]):
-            held[block] = None
-            held.move_to_end(block)
+            if block in held:
+                move_to_end(block)
+            else:
+                held[block] = None
         self.resize(self.capacity)
 
     def resize(self, capacity: i64) -> None:
         self.capacity = capacity
-        for _ in range(self.size() - capacity):
-            self.blocks.popitem(last=False)
+        held = self.blocks
+        for block in list(islice(held, max(0, len(held) - int(capacity)))):
+            del held[block]

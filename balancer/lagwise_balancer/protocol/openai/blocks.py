@@ -15,7 +15,7 @@ MAX_BLOCKS: Final = 4096  # what follows is only counted
 MEDIA_TOKENS: Final = 512  # for an image, a sound or a file, whatever its encoded size
 _STEP: Final = 256 * 1024  # bytes that take about as long to hash as a step may
 _PIECE_COST: Final = 128  # the same for handling one piece, however short
-_HASH: Final = struct.Struct("<Q")
+_HASH: Final = struct.Struct("<Q24x")  # so little of a digest that nobody can extend it
 
 
 class BlockWriter:
@@ -26,7 +26,7 @@ class BlockWriter:
         self.blocks: list[int] = []
         self.size = 0
         self.small = small
-        self._hash = hashlib.blake2b(key=hashlib.sha256(key).digest(), digest_size=8)
+        self._hash = hashlib.sha256(hashlib.sha512(key).digest())  # processors have it built in
         self._pieces: list[bytes] = []
         self._work = 0
         self._hashing = True
