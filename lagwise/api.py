@@ -160,6 +160,7 @@ def compare(
     seed: int = 1,
     settings: SettingsArgument = None,
     speedup: float | None = None,
+    calibrate: bool | None = None,
     out: FolderArgument = None,
     force: bool = False,
 ) -> Results:
@@ -175,13 +176,17 @@ def compare(
     from lagwise_balancer.protocol.tokens import read_token
 
     speedup = None if speedup is None else positive("speedup", speedup)
+    if calibrate is not None and not isinstance(calibrate, bool):
+        raise InputError(f"calibrate must be True, False or None, not {calibrate!r}")
     study = study_of(scenario, policy, seed, settings)
     lengths = (
         whole_number("jobs", jobs),
         whole_number("sim_jobs", sim_jobs),
         whole_number("warmup", warmup, 0),
     )
-    plan = experiment.plan_comparison(study, *lengths, speedup, "timed", None, read_token(None))
+    plan = experiment.plan_comparison(
+        study, *lengths, speedup, "timed", None, read_token(None), calibrate
+    )
     if out is not None:
         folders.check_folder(Path(out), force)
     with tempfile.TemporaryDirectory(prefix="lagwise-") as scratch:

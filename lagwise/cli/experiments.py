@@ -80,6 +80,15 @@ def compare(
             help="Run X times as fast as real time. [default: chosen so that a job takes 20 ms]",
         ),
     ] = None,
+    calibrate: Annotated[
+        bool | None,
+        Option(
+            "--calibrate/--no-calibrate",
+            show_default=False,
+            help="Measure the overhead before each live run, and also simulate the run with it. "
+            "[default: if the run lasts 5 seconds or more]",
+        ),
+    ] = None,
     work: options.Work = options.WorkKind.TIMED,
     driver: options.Driver = options.DriverKind.BUILTIN,
     locust_workers: options.LocustWorkers = 0,
@@ -99,8 +108,9 @@ def compare(
     with tempfile.TemporaryDirectory(prefix="lagwise-") as scratch:
         with _opened_study(file or DEMO, settings, policy, seed, as_json) as study:
             workers = options.chosen_locust_workers(driver, locust_workers)
+            token = read_token(token_file)
             plan = experiment.plan_comparison(
-                study, jobs, sim_jobs, warmup, speedup, work.value, workers, read_token(token_file)
+                study, jobs, sim_jobs, warmup, speedup, work.value, workers, token, calibrate
             )
             out = out or folders.default_folder()
             folders.check_folder(out, force)

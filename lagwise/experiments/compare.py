@@ -1,14 +1,31 @@
 """Theory, simulation and a live run of one study."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from lagwise.experiments.live import LiveRun, check_driver, default_speedup, live_span, run_load
+from lagwise.experiments import calibration
+from lagwise.experiments.live import (
+    LiveRun,
+    check_driver,
+    default_speedup,
+    jobs_of,
+    live_span,
+    run_load,
+    send_jobs,
+)
 from lagwise.experiments.results import ExperimentResults, ResultRow, compare_policies, compare_runs
 from lagwise.experiments.simulation import DEFAULT_JOBS, cold_cache_warnings, run_policy, simulate
 from lagwise.experiments.theory import theory
 from lagwise.processes.remote import call_worker
-from lagwise.processes.stack import ANY_PORT, check_process_limits, remote_servers, running_stack
+from lagwise.processes.stack import (
+    ANY_PORT,
+    LiveStack,
+    check_process_limits,
+    remote_servers,
+    running_stack,
+)
 from lagwise.progress import Progress
 from lagwise.study import JobSpan, Study
 from lagwise_balancer.common.errors import InputError, RunError
@@ -21,6 +38,8 @@ from lagwise_balancer.simulator.statistics import Statistics
 from lagwise_loadgen.driver import Target
 from lagwise_workers.server import WorkMode
 
+MIN_REQUEST_TIMEOUT = 30.0  # real seconds
+
 
 @dataclass(frozen=True)
 class ComparisonPlan:
@@ -30,6 +49,8 @@ class ComparisonPlan:
     work: WorkMode
     locust_workers: int | None
     token: str | None = field(repr=False)
+    calibrates: bool
+    notes: list[str]
 
 
 @dataclass
@@ -59,13 +80,25 @@ def plan_comparison(
     work: WorkMode,
     locust_workers: int | None,
     token: str | None,
+    calibrate: bool | None = None,
 ) -> ComparisonPlan:
     """Fills in the defaults. Raises InputError if the study cannot be run live."""
     speedup = speedup or default_speedup(study)
     spans = study.span(sim_jobs, warmup, DEFAULT_JOBS), live_span(study, jobs, warmup, speedup)
     _check_comparable(study, work)
     check_driver(study, locust_workers)
-    return ComparisonPlan(*spans, speedup, work, locust_workers, token)
+    seconds = _duration(study, spans[1]) / speedup
+    reason = calibration.why_not_calibrated(study.system, seconds, calibrate)
+    wanted = calibrate is not False
+    notes = [f"The live run is not calibrated: {reason}."] if wanted and reason else []
+    return ComparisonPlan(
+        *spans, speedup, work, locust_workers, token, wanted and not reason, notes
+    )
+
+
+def _duration(study: Study, span: JobSpan) -> float:
+    recording = study.workload.recording
+    return recording.times[span.total - 1] if recording else span.total / study.system.arrival_rate
 
 
 def _check_comparable(study: Study, work: WorkMode) -> None:
@@ -122,6 +155,8 @@ def compare(study: Study, plan: ComparisonPlan, scratch: Path, progress: Progres
         results.warnings += pair.live.warnings
         results.differences.append(compare_runs((pair.live.row, pair.live.stats), pair.paired))
 
+    if comparison.pairs:
+        results.notes += plan.notes
     results.differences += compare_policies(
         [(pair.live.row, pair.live.stats) for pair in comparison.pairs.values()]
     )
@@ -142,29 +177,13 @@ def run_pair(
     paired = run_policy(study, policy, plan.live, "paired", progress)
     if not paired[0].jobs:
         raise RunError("no job is answered in time even in simulation")
-    timeout = 30 + 5 * paired[1].histogram.maximum / plan.speedup
-    running = running_stack(
-        study,
-        policy,
-        ANY_PORT,
-        ANY_PORT,
-        plan.speedup,
-        plan.work,
-        journal,
-        plan.token,
-        configure_remote=True,
-        separate_ports=plan.locust_workers is None,  # Locust supports only one target
-    )
-    with running as stack:
+    timeout = MIN_REQUEST_TIMEOUT + 5 * paired[1].histogram.maximum / plan.speedup
+    calibrated = _calibrate(study, policy, plan, journal, progress) if plan.calibrates else None
+    with _running(study, policy, plan, journal) as (stack, target):
         live = run_load(
             study,
             policy.title,
-            Target(
-                stack.proxies[0].url,
-                study.scenario.dispatcher.mode,
-                study.workload.background_urls(stack.urls),
-                [proxy.url for proxy in stack.proxies[1:]],
-            ),
+            target,
             plan.live,
             plan.speedup,
             timeout,
@@ -176,6 +195,13 @@ def run_pair(
         )
     if not live.row.jobs:
         raise RunError("no request was answered")
+    if calibrated:
+        calibrated.add_to(live.row, live.stats)
+    elif plan.calibrates:
+        live.warnings.append(
+            f"{policy.title}: the live run is not calibrated: too few requests were answered in "
+            "the calibration, or in time in the simulation with its overhead."
+        )
     journals = [journal_of(number, journal) for number in range(study.system.dispatchers)]
     replayed = [replay(each) for each in journals]
     live.row.replay_decisions = decisions = sum(each.decisions for each in replayed)
@@ -186,3 +212,57 @@ def run_pair(
             "decisions. A policy must take its time and randomness from the view."
         )
     return PairedRun(live, paired, journals)
+
+
+def _calibrate(
+    study: Study, policy: PolicyChoice, plan: ComparisonPlan, journal: Path, progress: Progress
+) -> calibration.Calibration | None:
+    run = jobs_of(study, plan.live)
+    jobs = calibration.calibration_jobs(run, study.system, plan.speedup, study.seed)
+    # This journal is never read, but writing one is part of the overhead.
+    with (
+        _running(study, policy, plan, journal.with_suffix(".calibration")) as (stack, target),
+        progress.stage(f"{policy.title}, calibration", len(jobs)) as advance,
+    ):
+
+        def done() -> None:
+            advance(1)
+            stack.check()
+
+        outcomes = send_jobs(
+            calibration.sender_study(study),
+            policy.title,
+            jobs,
+            target,
+            plan.speedup,
+            MIN_REQUEST_TIMEOUT,
+            plan.locust_workers,
+            on_start=lambda: None,  # no initial jobs, and no events
+            on_done=done,
+        )
+    if (overhead := calibration.idle_overhead(outcomes)) is None:
+        return None
+    delayed = calibration.with_overhead(study, overhead.mean)
+    row, stats = run_policy(delayed, policy, plan.live, "paired", progress)
+    return calibration.Calibration(overhead, row, stats) if row.jobs else None
+
+
+@contextmanager
+def _running(
+    study: Study, policy: PolicyChoice, plan: ComparisonPlan, journal: Path
+) -> Iterator[tuple[LiveStack, Target]]:
+    with running_stack(
+        study,
+        policy,
+        ANY_PORT,
+        ANY_PORT,
+        plan.speedup,
+        plan.work,
+        journal,
+        plan.token,
+        configure_remote=True,
+        separate_ports=plan.locust_workers is None,  # Locust supports only one target
+    ) as stack:
+        first, *others = (proxy.url for proxy in stack.proxies)
+        direct = study.workload.background_urls(stack.urls)
+        yield stack, Target(first, study.scenario.dispatcher.mode, direct, others)

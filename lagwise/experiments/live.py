@@ -20,6 +20,7 @@ from lagwise.progress import Progress
 from lagwise.study import JobSpan, Study
 from lagwise_balancer.common.errors import InputError
 from lagwise_balancer.common.network import Address, allow_many_sockets
+from lagwise_balancer.model.job import Job
 from lagwise_balancer.model.prompts import UNKNOWN_TOKENS
 from lagwise_balancer.protocol.headers import SIZE_HEADER
 from lagwise_balancer.simulator.first_servers import FirstServers
@@ -96,8 +97,35 @@ def run_load(
 ) -> LiveRun:
     """`locust_workers` is None for the built-in driver. `first_servers` are the target's."""
     check_driver(study, locust_workers)
+    jobs = jobs_of(study, span)
+    with progress.stage(f"{policy}, live", span.total) as advance:
+
+        def done() -> None:
+            advance(1)
+            on_done()
+
+        outcomes = send_jobs(
+            study, policy, jobs, target, speedup, timeout, locust_workers, on_start, done
+        )
+    return _summarise(study, policy, span, speedup, outcomes, first_servers)
+
+
+def jobs_of(study: Study, span: JobSpan) -> list[Job]:
     stream = study.workload.stream(study.seed)
-    jobs = [stream.next() for _ in range(span.total)]
+    return [stream.next() for _ in range(span.total)]
+
+
+def send_jobs(
+    study: Study,
+    policy: str,
+    jobs: list[Job],
+    target: Target,
+    speedup: float,
+    timeout: float,
+    locust_workers: int | None,
+    on_start: Callable[[], None],
+    on_done: Callable[[], None],
+) -> list[Outcome]:
     titles = [each.title for each in study.policies]
     selected = policy if policy in titles else ",".join(titles)
     target.follow(study.system, study.workload.key_source(selected))
@@ -105,22 +133,14 @@ def run_load(
     gc.collect()
     gc.freeze()  # a full garbage collection during the run would delay requests
     try:
-        with progress.stage(f"{policy}, live", span.total) as advance:
-
-            def done() -> None:
-                advance(1)
-                on_done()
-
-            if locust_workers is None:
-                on_start()
-                outcomes = _run_to_end(drive(jobs, target, speedup, timeout, done, study.seed))
-            else:
-                outcomes = drive_with_locust(
-                    jobs, target, speedup, timeout, locust_workers, study, on_start, done
-                )
+        if locust_workers is None:
+            on_start()
+            return _run_to_end(drive(jobs, target, speedup, timeout, on_done, study.seed))
+        return drive_with_locust(
+            jobs, target, speedup, timeout, locust_workers, study, on_start, on_done
+        )
     finally:
         gc.unfreeze()
-    return _summarise(study, policy, span, speedup, outcomes, first_servers)
 
 
 def _run_to_end(coroutine: Coroutine[Any, Any, list[Outcome]]) -> list[Outcome]:

@@ -122,6 +122,12 @@ class ResultRow:
     mean_between_tokens_ci95: float | None = None
     cache_hit_rate: float | None = None
     cache_hit_rate_ci95: float | None = None
+    idle_overhead: float | None = None  # these six only for a live run that was calibrated
+    idle_overhead_ci95: float | None = None
+    calibrated_response: float | None = None
+    calibrated_response_ci95: float | None = None
+    calibrated_difference: float | None = None
+    calibrated_difference_ci95: float | None = None
 
 
 @dataclass

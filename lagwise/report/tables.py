@@ -81,6 +81,7 @@ def tables(results: ExperimentResults) -> list[TextTable]:
             _servers(results),
             _each_server(results, unit),
             *(_ranking(results, measure) for measure in measures(results)),
+            _calibration(results, unit),
             _live_quality(results),
         ]
     return [table for table in found if table.rows]
@@ -323,6 +324,31 @@ def _ranking(results: ExperimentResults, measure: Measure) -> TextTable:
         ["policy", "source", "difference", "relative", "verdict"],
         rows,
         2,
+    )
+
+
+def _calibration(results: ExperimentResults, unit: DisplayUnit) -> TextTable:
+    raw = {gap.policy: gap for gap in results.differences if gap.other_source == "paired"}
+    rows = []
+    for row in results.results:
+        paired, difference = results.find(row.policy, "paired"), row.calibrated_difference
+        if difference is None or not (row.calibrated_response and paired and paired.mean_response):
+            continue
+        gap = raw[row.policy]
+        rows.append(
+            [
+                row.policy,
+                unit.show(row.idle_overhead, row.idle_overhead_ci95),
+                unit.show(gap.mean_response, gap.mean_response_ci95),
+                f"{gap.mean_response / paired.mean_response:+z.1%}",
+                unit.show(difference, row.calibrated_difference_ci95),
+                f"{difference / row.calibrated_response:+z.1%}",
+            ]
+        )
+    return TextTable(
+        f"Live − paired mean response in {unit.name} (calibrated: allowing for idle overhead)",
+        ["policy", "idle overhead", "raw", "relative", "calibrated", "relative"],
+        rows,
     )
 
 

@@ -24,6 +24,7 @@ SIGNALS = [signal.SIGINT, signal.SIGHUP, signal.SIGKILL]
 def comparing(tmp_path):
     """A `compare` that has reached its live run, and its children."""
     command = [LAGWISE, "compare", "--policy", "rr", "--sim-jobs", "100", "--out", tmp_path / "out"]
+    command.append("--no-calibrate")
     environment = os.environ | {"TMPDIR": str(tmp_path)}
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=environment) as process:
         try:
