@@ -6,12 +6,21 @@ never idles. The number of jobs has no cap; only tails of negligible mass are dr
 """
 
 import math
-from typing import Final
+from typing import Final, final
 
-from mypy_extensions import i64
+from mypy_extensions import i64, mypyc_attr
 
 NEGLIGIBLE: Final = 1e-18
 MAX_STEP: Final = 200.0  # exp(-potential) underflows past 745, so long times go in steps
+
+
+@final
+@mypyc_attr(acyclic=True)
+class Cell:
+    """A number that, unlike a float in a list, needs no new object to change."""
+
+    def __init__(self, value: float) -> None:
+        self.value = value
 
 
 class Belief:
@@ -23,13 +32,21 @@ class Belief:
     def __init__(self) -> None:
         self.top: i64 = 0
         self.size: i64 = 1
-        self.mass = [1.0]
-        self._weights = [1.0]
+        self.mass = [Cell(1.0)]
+        self._weights = [Cell(1.0)]
 
     def reset(self, jobs: i64) -> None:
         self.top = jobs
         self.size = 1
-        self.mass[0] = 1.0
+        self.mass[0].value = 1.0
+
+    def probabilities(self) -> list[float]:
+        """From that of `top` jobs downwards."""
+        return [each.value for each in self.mass[: self.size]]
+
+    def assign(self, top: i64, probabilities: list[float]) -> None:
+        self.top, self.size = top, len(probabilities)
+        self.mass = [Cell(each) for each in probabilities]
 
     def arrive(self) -> None:
         self.top += 1
@@ -48,14 +65,14 @@ class Belief:
     def mean(self) -> float:
         total = 0.0
         for k in range(self.size):
-            total += self.mass[k] * float(self.top - k)
+            total += self.mass[k].value * float(self.top - k)
         return total
 
     def mean_after(self, potential: float) -> float:
         """What `mean` would give after `elapse(potential, 1)`, leaving the belief as it is."""
         if potential > MAX_STEP:
             later = Belief()
-            later.top, later.size, later.mass = self.top, self.size, self.mass[: self.size]
+            later.assign(self.top, self.probabilities())
             later.elapse(potential, 1.0)
             return later.mean()
         # With D potential completions, E[(n - D)+] is the sum of P(D < m) over m = 1..n.
@@ -68,12 +85,12 @@ class Belief:
             fewer += exactly
             left += fewer
             if self.top - jobs < self.size:
-                total += self.mass[self.top - jobs] * left
+                total += self.mass[self.top - jobs].value * left
             exactly *= potential / float(jobs)
             jobs += 1
         # Longer queues cannot empty in this time.
         for k in range(min(self.size, self.top - jobs + 1)):
-            total += self.mass[k] * (float(self.top - k) - potential)
+            total += self.mass[k].value * (float(self.top - k) - potential)
         return total
 
     def _step(self, potential: float, unreported: float) -> None:
@@ -81,7 +98,7 @@ class Belief:
         mass, weights, size = self.mass, self._weights, self.size
         busy_states = min(self.top, size + count - 1)
         while len(mass) <= busy_states:
-            mass.append(0.0)
+            mass.append(Cell(0.0))
         empty = 0.0 if unreported == 1.0 else self._emptied_unreported(potential, unreported)
 
         busy = 0.0
@@ -89,18 +106,18 @@ class Belief:
         while k >= 0:  # downwards, so that each entry is read before it is overwritten
             total = 0.0
             for before in range(max(i64(0), k - count + 1), min(k + 1, size)):
-                total += mass[before] * weights[k - before]
-            mass[k] = total
+                total += mass[before].value * weights[k - before].value
+            mass[k].value = total
             busy += total
             k -= 1
         self.size = busy_states
         if busy_states == self.top:
-            mass[busy_states] = max(0.0, 1.0 - busy) if unreported == 1.0 else empty
+            mass[busy_states].value = max(0.0, 1.0 - busy) if unreported == 1.0 else empty
             self.size += 1
         if unreported != 1.0:
             total = busy + (empty if self.size > self.top else 0.0)
             for k in range(self.size):
-                mass[k] /= total
+                mass[k].value /= total
         self._trim()
 
     def _weigh_completions(self, potential: float, unreported: float) -> i64:
@@ -111,9 +128,9 @@ class Belief:
         count: i64 = 0
         while count < self.top and weight >= peak * NEGLIGIBLE:
             if count == len(weights):
-                weights.append(weight)
+                weights.append(Cell(weight))
             else:
-                weights[count] = weight
+                weights[count].value = weight
             count += 1
             weight *= potential * unreported / float(count)
             peak = max(peak, weight)
@@ -128,7 +145,7 @@ class Belief:
         jobs: i64 = 0
         while jobs <= self.top and at_least > 1e-15:
             if self.top - jobs < self.size:
-                total += self.mass[self.top - jobs] * at_least * silence
+                total += self.mass[self.top - jobs].value * at_least * silence
             jobs += 1
             at_least -= exactly
             exactly *= potential / float(jobs)
@@ -139,13 +156,13 @@ class Belief:
 
     def _trim(self) -> None:
         mass = self.mass
-        while mass[self.size - 1] < NEGLIGIBLE:
+        while mass[self.size - 1].value < NEGLIGIBLE:
             self.size -= 1
         skipped: i64 = 0
-        while mass[skipped] < NEGLIGIBLE:
+        while mass[skipped].value < NEGLIGIBLE:
             skipped += 1
         if skipped:
             self.top -= skipped
             self.size -= skipped
             for k in range(self.size):
-                mass[k] = mass[k + skipped]
+                mass[k].value = mass[k + skipped].value

@@ -39,6 +39,6 @@ def state_distribution(
     belief.elapse(float(service_rate * (at - previous)), 1.0)
 
     probabilities = [0.0] * (jobs + 1)
-    for k in range(belief.size):
-        probabilities[belief.top - k] = belief.mass[k]
+    for k, probability in enumerate(belief.probabilities()):
+        probabilities[belief.top - k] = probability
     return probabilities

@@ -16,13 +16,13 @@ class SlotsBelief(Belief):
 
     def mean_after(self, potential: float) -> float:
         later = SlotsBelief(self.slots)
-        later.top, later.size, later.mass = self.top, self.size, self.mass[: self.size]
+        later.assign(self.top, self.probabilities())
         later.elapse(potential, 1.0)
         return later.mean()
 
     def _step(self, potential: float, unreported: float) -> None:
         """Sums the states after 0, 1, 2, ... potential completions, with Poisson weights."""
-        state, probability = self.mass[: self.size], math.exp(-potential)
+        state, probability = self.probabilities(), math.exp(-potential)
         summed = [0.0] * len(state)
         count = 0.0
         while count <= potential or probability > 1e-12:
@@ -38,5 +38,5 @@ class SlotsBelief(Belief):
             count += 1.0
             probability *= potential / count
         total = sum(summed)
-        self.mass, self.size = [mass / total for mass in summed], len(summed)
+        self.assign(self.top, [mass / total for mass in summed])
         self._trim()

@@ -216,7 +216,7 @@ def test_the_belief_for_slots_is_that_of_the_death_chain():
     belief.reset(7)
     belief.elapse(4.5, 1.0)
     exact = expm(4.5 * (np.diag(rates[1:], -1) - np.diag(rates)))[7]
-    assert belief.mass[: belief.size] == pytest.approx(exact[::-1], abs=1e-10)
+    assert belief.probabilities() == pytest.approx(exact[::-1], abs=1e-10)
 
 
 @pytest.mark.slow
