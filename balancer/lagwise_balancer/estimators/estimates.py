@@ -17,6 +17,7 @@ from lagwise_balancer.model.rng import Rng
 
 # Send times kept for a server that sends no reports. Older jobs count as sent with the oldest kept.
 REMEMBERED_SENDS: Final = 8192
+NO_EPOCH: Final = -1
 ROUNDING: Final = 1e-12  # fewer jobs may have been lost in a score
 
 
@@ -108,7 +109,10 @@ class Estimate:
         return 0.0
 
     def epoch(self) -> i64:
-        """It changes when news of one server has changed the estimates of all."""
+        """It changes when news of one server has changed the estimates of all.
+
+        While it is `NO_EPOCH`, they may change at any time, whatever `max_drain` says.
+        """
         return 0
 
 

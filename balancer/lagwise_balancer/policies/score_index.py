@@ -13,7 +13,7 @@ from typing import Final, final
 
 from mypy_extensions import i64
 
-from lagwise_balancer.estimators.estimates import Estimate
+from lagwise_balancer.estimators.estimates import NO_EPOCH, Estimate
 from lagwise_balancer.model.event_heap import EventHeap, HeapEntry
 from lagwise_balancer.policies.least_score import TIE, Candidate, LeastScore
 from lagwise_balancer.policies.policy import Policy
@@ -21,10 +21,10 @@ from lagwise_balancer.policies.score_tree import ScoreTree
 from lagwise_balancer.policies.view import View
 
 MAX_SCANNED: Final = 64  # up to so many servers, all are scored for each job
-# Where a floor lies between the best score and the server's own. These affect only the speed.
-ABOVE_FALLING: Final = 0.25
-ABOVE_SETTLED: Final = 1.0 / 256.0
-EARLY: Final = 0.99  # an expiry, so that rounding cannot take a score below its floor
+# Where a floor lies between a falling best score and the server's own. It affects only the speed.
+MARGIN: Final = 0.25
+TINY: Final = 1e-300
+EARLY: Final = 1.0 - 1e-6  # an expiry, so that rounding cannot take a score below its floor
 
 
 @final
@@ -58,7 +58,7 @@ class ScoreIndex:
         self.scans = True
         self.epoch: i64 = 0
         self.limit = 0.0  # no score above it can tie with the latest best
-        self.margin = ABOVE_SETTLED
+        self.margin = 0.0
 
     def touch(self, server: i64) -> None:
         """There is news of it."""
@@ -67,8 +67,13 @@ class ScoreIndex:
     def choose(self, view: View) -> i64:
         if view.servers is not self.offered:
             self._offer(view.servers)
-        if self.scans:
+        epoch = self.entries[0].estimate.epoch()
+        if self.scans or epoch == NO_EPOCH:
             return self.policy.choose(view)
+        if epoch != self.epoch:
+            self.epoch = epoch
+            for entry in self.entries:
+                self._make_stale(entry)
         self._catch_up(view)
         root, best = self.tree.root, math.inf
         for entry in self.leaders:
@@ -79,7 +84,7 @@ class ScoreIndex:
             self._score(view, entry)
             best = min(best, entry.score)
             self.limit = _limit(min(best, root.least))
-        self.margin = ABOVE_FALLING if best <= self.limit else ABOVE_SETTLED
+        self.margin = MARGIN if best <= self.limit else 0.0
         if best > self.limit and root.above > self.limit:
             server = self.tree.tied(i64(view.random() * float(root.ties)))
         else:
@@ -103,11 +108,6 @@ class ScoreIndex:
                 self._make_stale(entry)
 
     def _catch_up(self, view: View) -> None:
-        epoch = self.entries[0].estimate.epoch()
-        if epoch != self.epoch:
-            self.epoch = epoch
-            for entry in self.entries:
-                self._make_stale(entry)
         for entry in self.stale:
             entry.stale = False
             self._score(view, entry)
@@ -122,12 +122,12 @@ class ScoreIndex:
             fall = self.policy.max_fall(candidate, entry.estimate)
         entry.score = score
         self.tree.set(candidate.number, score if fall == 0.0 else math.inf)
-        floor = expiry = math.inf
+        limit, expiry = self.limit, math.inf
+        floor = entry.floor.due if entry.floor.due > limit else math.inf  # moving it takes time
         if fall > 0.0:
-            if score > self.limit:
-                floor = self.limit + self.margin * (score - self.limit)
-                expiry = view.now + EARLY * (score - floor) / fall
-            if not (score > self.limit and floor > self.limit and expiry > view.now):
+            floor = _limit(limit) + self.margin * max(0.0, score - limit) + TINY
+            expiry = view.now + EARLY * (score - floor) / fall
+            if not (limit < floor < score and expiry > view.now):
                 floor = expiry = math.inf
                 self.leaders.append(entry)
         if floor != entry.floor.due:

@@ -32,6 +32,12 @@ CASES = [
     ("lwl", EQUAL, {"feedback__delay": 1, "workload__load": 0.99, "policy__ties": "random"}),
     ("auto", UNEQUAL, RESPONSES | {"dispatcher__count": 2}),
     ("auto", EQUAL, RESPONSES | {"queue__limit": 1}),
+    ("auto", UNEQUAL, {"feedback__delay": 2}),
+    ("auto", UNEQUAL, {"feedback__delay": 2, "dispatcher__count": 2}),
+    ("auto", UNEQUAL, {"feedback__delay": 2, "dispatcher__mode": "async"}),
+    ("auto", UNEQUAL, {"feedback__source": "poll", "feedback__interval": 2}),
+    ("auto", UNEQUAL, RESPONSES | {"dispatcher__count": 2, "dispatcher__peer_delay": 0.1}),
+    ("auto", UNEQUAL, RESPONSES | {"dispatcher__count": 2, "dispatcher__peer_delay": 0}),
 ]
 
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 from lagwise_balancer.estimators.ledger import MAX_JOBS
 from lagwise_balancer.model.system import System
-from lagwise_balancer.policies.score_index import MAX_SCANNED
 
 
 @dataclass(frozen=True)
@@ -37,12 +36,6 @@ def _lost_knowledge(stage: Stage) -> bool:
     return stage.follows_change and (used_polls or learns or stage.tracks_work)
 
 
-def _skips_servers(stage: Stage) -> bool:
-    system = stage.system
-    hears_others = system.feedback.sees_all_jobs or system.has_peers
-    return stage.estimate == "learned" and len(system.rates) > MAX_SCANNED and hears_others
-
-
 REVISIONS = (
     Revision(
         "with polls or ORCA, the learned estimate no longer depends on when it was last read",
@@ -55,9 +48,5 @@ REVISIONS = (
     Revision(
         f"a job's value is now remembered even after {MAX_JOBS:,} later jobs",
         lambda stage: stage.tracks_values and stage.decisions > MAX_JOBS,
-    ),
-    Revision(
-        f"with over {MAX_SCANNED} servers, the learned estimate is no longer read for every job",
-        _skips_servers,
     ),
 )

@@ -21,7 +21,7 @@ from lagwise_balancer.estimators.auto.constants import (
 from lagwise_balancer.estimators.auto.learned import Learned, ReplicaCounter, Throughput
 from lagwise_balancer.estimators.auto.speeds import Speeds
 from lagwise_balancer.estimators.auto.staleness import LateCounts
-from lagwise_balancer.estimators.estimates import Estimate
+from lagwise_balancer.estimators.estimates import NO_EPOCH, Estimate
 from lagwise_balancer.estimators.history import CountHistory
 from lagwise_balancer.estimators.running_mean import RunningMean
 from lagwise_balancer.model.report import UNKNOWN_AGE, Report, polled
@@ -202,6 +202,12 @@ class Combined(Learned):
         main = peers if peers.response_bonus > readings.response_bonus else readings
         unshared = self.responses.latest - self.responses.at(now - main.delay.value)
         return jobs + noise * rng.uniform() - main.response_bonus * float(unshared)
+
+    def epoch(self) -> i64:
+        """Late counts are weighed afresh for every job, and so is their noise."""
+        peers, readings = self.traffic.peers, self.traffic.readings
+        plain = peers.trust == readings.trust == 1.0 and peers.noise + readings.noise == 0.0
+        return self.speeds.decayed_at if plain and self.replicas.capacity == 0.0 else NO_EPOCH
 
     def _learn_from_other_job(self, ack: Report) -> None:
         """Only for a quick start, and with prompt acks. Later it would dilute the correction that

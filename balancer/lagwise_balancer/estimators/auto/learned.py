@@ -13,7 +13,7 @@ from lagwise_balancer.estimators.auto.constants import (
 )
 from lagwise_balancer.estimators.auto.replicas import ReplicaAware, ReplicaModel
 from lagwise_balancer.estimators.auto.speeds import Speed, Speeds
-from lagwise_balancer.estimators.estimates import Estimate
+from lagwise_balancer.estimators.estimates import NO_EPOCH, Estimate
 from lagwise_balancer.model.report import Report
 
 
@@ -107,15 +107,12 @@ class Learned(ReplicaAware):
         return self.speed.slowness
 
     def max_drain(self, jobs: float) -> float:
-        """Exact with responses alone. Otherwise it leaves out the noise and the drift of the pool's
-        means, so a large pool goes by a server's last draw of those until it is scored again.
-        """
-        if self.replicas.capacity == 0.0 and (self.delay == 0.0 or self.upper_bound() == 0):
-            return 0.0
-        return self.service_rate * min(1.0, max(0.0, jobs) / self.slots)
+        return 0.0
 
     def epoch(self) -> i64:
-        return self.speeds.decayed_at
+        """With acks or polls, it drains at a rate that every report of the pool changes."""
+        drains = self.replicas.hears_acks or self.replicas.capacity > 0.0
+        return NO_EPOCH if drains else self.speeds.decayed_at
 
     def _learn_from_job(self, report: Report, now: float) -> None:
         gap = math.inf

@@ -35,6 +35,7 @@ class ReplicaModel:
         self.count = count  # all jobs, over ours
         self.external_jobs = 0.0  # these two are running sums over the polls
         self.capacity = 0.0
+        self.hears_acks = False  # whether some server's estimate has measured a delay
 
     def add_poll(self, external_jobs: float, weight: float) -> None:
         self.external_jobs += external_jobs - self.external_jobs / REPLICA_MEMORY
@@ -90,11 +91,13 @@ class ReplicaAware(DatedEstimate):
         if self.measures_delay and not report.snapshot:
             self.delays_measured = min(self.delays_measured + 1.0, DELAY_MEMORY)
             self.delay += (report.age - self.delay) / self.delays_measured
+            self.replicas.hears_acks = True
         return super().on_report(report, now)
 
     def inherit(self, earlier: Estimate, now: float) -> None:
         if isinstance(earlier, ReplicaAware) and self.measures_delay and earlier.measures_delay:
             self.delay, self.delays_measured = earlier.delay, earlier.delays_measured
+            self.replicas.hears_acks |= self.delays_measured > 0.0
         super().inherit(earlier, now)
 
     def inherit_polls(self, earlier: Estimate) -> None:
