@@ -83,7 +83,7 @@ class Gate:
             queues = self.learns_sizes and facts.discipline == "fcfs"
             server.stated_slots = facts.slots if queues else 0
             servers.append(server)
-        limits.servers = servers
+        limits.use(servers)
 
     def visit(self, route: bytes, value: float, now: float) -> Visit:
         if self.overload.losing:
@@ -200,6 +200,7 @@ class Gate:
         limits = self.limits
         server = limits.servers[number]
         server.own += 1
+        limits.on_change(server)
         self._in_flight += 1
         self._refused = False
         server.active_at = visit.sent_at = now
@@ -226,6 +227,7 @@ class Gate:
         if not succeeded:
             limits.bystanders.on_failure(visit)
         server.own -= 1
+        limits.on_change(server)
         self._in_flight -= 1
         self._stall = STALL
         self._ended_at, self._probe_at = now, now + limits.mean_work
@@ -247,6 +249,7 @@ class Gate:
             if server.own > 0:  # or else no request of ours waits for it
                 server.slots.on_end(now - max(age, 0.0))
         server.peers = jobs
+        self.limits.on_change(server)
 
     def _probe(self, offered: tuple[int, ...], now: float) -> Visit | None:
         """The requests in flight may wait for calls back to us, which are of another route."""

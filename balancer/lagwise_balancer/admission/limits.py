@@ -1,5 +1,6 @@
 """How many requests each server has and may have, and so which servers have room for one more."""
 
+import math
 from typing import Final, final
 
 from mypy_extensions import i64
@@ -25,6 +26,7 @@ from lagwise_balancer.admission.ladder import LADDER, NO_RUNG
 from lagwise_balancer.admission.queue import Visit
 from lagwise_balancer.admission.slots import Evidence, RecentMinimum, SlotLearner
 from lagwise_balancer.admission.slowdown import Slowdown
+from lagwise_balancer.admission.vacancies import Vacancies
 from lagwise_balancer.estimators.estimates import Estimate
 from lagwise_balancer.estimators.running_mean import RunningMean
 
@@ -47,6 +49,10 @@ class ServerLoad:
         self.slots = SlotLearner(pool)
         self.slowdown = Slowdown()
         self.overload_limit: i64 = 0  # it stays for as long as the losses last
+        self.changed = False  # since `Limits` last counted it, which gave the next three
+        self.place: i64 = -1  # among the offered servers
+        self.unlimited = False
+        self.full = False
 
     def assumed_slots(self) -> i64:
         """0 if they are not known."""
@@ -61,6 +67,9 @@ class ServerLoad:
 class Limits:
     """No held request of ours exceeds a fixed limit. A learned one is a guess, and gives way to a
     long queue, to a stall, and to trials that show whether it still holds.
+
+    A request's cost must not grow with the pool, so only the servers that have changed are counted
+    again. Whoever changes a server's requests or its evidence calls `on_change`.
     """
 
     def __init__(self) -> None:
@@ -81,6 +90,22 @@ class Limits:
         self.until_trial: i64 = TRIAL_INTERVAL  # below 1, a trial is due
         self.own_share = RunningMean(SHARE_MEMORY)  # of the requests that end
         self.own_share.add(1.0)
+        self._vacancies = Vacancies(NOWHERE, [], [])
+        self._unlimited: i64 = 0  # of the offered servers
+        self._changed: list[ServerLoad] = []
+        self._counted_rung: i64 = NO_RUNG  # these three are what all limits depend on
+        self._counted_factor: i64 = 0
+        self._counted_trust = False
+
+    def use(self, servers: list[ServerLoad]) -> None:
+        """Also after a change of `fixed` or `learned`."""
+        self._forget_count()
+        self.servers = servers
+
+    def on_change(self, server: ServerLoad) -> None:
+        if not server.changed and server.place >= 0:
+            server.changed = True
+            self._changed.append(server)
 
     def are_set(self) -> bool:
         return self.learned or self.fixed > 0
@@ -93,25 +118,18 @@ class Limits:
 
     def trusted_slots(self, server: ServerLoad) -> i64:
         rung = server.slots.rung()
-        if rung == NO_RUNG or self.bystanders.present > 0:
-            return 0
-        return 0 if self._idle_time() > MAX_IDLE * self.mean_work else i64(LADDER[rung])
+        return i64(LADDER[rung]) if rung != NO_RUNG and self._trusts_slots() else 0
 
     def serves_in_turn(self, server: ServerLoad) -> bool:
         """Whether it has one slot. Stale counts of peers can hide that at a single server."""
         slots = server.assumed_slots()
         return slots == 1 or (slots > 0 and self.evidence.accepted == 0)
 
-    def apply_to(self, offered: tuple[int, ...]) -> bool:
-        """A server without a limit would get all that the others have no room for."""
-        return all(self.limit(self.servers[number]) > 0 for number in offered)
-
     def room(
         self, offered: tuple[int, ...], waiting: i64, size: float, stalled: bool
     ) -> tuple[int, ...]:
         """For the first of `waiting` requests, whose size is relative to the mean."""
-        free = self.with_room(offered)
-        if len(free) == len(offered):
+        if not self._any_full(offered):
             return offered
         # Peers do not tell what they hold. It is taken to be in proportion to what they send.
         queue = 1.0 + float(waiting - 1) * self._replicas()
@@ -119,9 +137,8 @@ class Limits:
         useless = long_queue < 1.0 or self._shares_unequal_servers(offered, size)
         if self.learned and useless and not self.losing:
             return offered
-        if free:
-            worth_waiting = queue <= self._queue_for_faster(offered, free) * min(size, 1.0)
-            if stalled or not worth_waiting:
+        if free := self._vacancies.free():
+            if stalled or queue > self._queue_for_faster(offered, free) * min(size, 1.0):
                 return free
             # With much room left, the full servers may only seem fast, or be shared with others.
             if 2.0 * self._speed(free) <= self._speed(offered):
@@ -136,22 +153,79 @@ class Limits:
         return self._trial(offered) if self.until_trial <= 0 else NOWHERE
 
     def with_room(self, offered: tuple[int, ...]) -> tuple[int, ...]:
-        if not self.apply_to(offered):
-            return offered
-        free = [each for each in offered if self._has_room(self.servers[each])]
-        return offered if len(free) == len(offered) else tuple(free)
+        return self._vacancies.free() if self._any_full(offered) else offered
 
     def reconsider_overload(self) -> None:
         for server in self.servers:
+            before = server.overload_limit
             if not self.losing:
                 server.overload_limit = 0
-            elif server.overload_limit == 0:
+            elif before == 0:
                 server.overload_limit = server.slowdown.limit(self.slowdown)
+            if server.overload_limit != before:
+                self.on_change(server)
 
     def round_trip(self) -> float:
         """A request that waits at the server starts without one, so its least work is lower."""
         time, work = self.least_time.value(), self.least_work.value()
         return time - work if work < time else 0.0
+
+    def _trusts_slots(self) -> bool:
+        return self.bystanders.present <= 0 and self._idle_time() <= MAX_IDLE * self.mean_work
+
+    def _any_full(self, offered: tuple[int, ...]) -> bool:
+        """None counts as full while one has no limit: it would get all that the others have no room
+        for. If any is full, `_vacancies` is up to date.
+        """
+        if not offered or self.limit(self.servers[offered[0]]) == 0:
+            return False
+        rung, factor = self.evidence.accepted, self.headroom.current.factor
+        trust = self.learned and self._trusts_slots()
+        if (
+            offered is not self._vacancies.offered
+            or trust != self._counted_trust
+            or (trust and rung != self._counted_rung)
+            or factor != self._counted_factor
+        ):
+            self._counted_rung, self._counted_factor, self._counted_trust = rung, factor, trust
+            self._count_all(offered)
+        while self._changed:
+            server = self._changed.pop()
+            server.changed, was_full = False, server.full
+            self._unlimited -= i64(server.unlimited)
+            self._count(server)
+            if server.full and not was_full:
+                self._vacancies.fill(server.place)
+            elif was_full and not server.full:
+                self._vacancies.vacate(server.place)
+        return self._unlimited == 0 and len(self._vacancies.full) > 0
+
+    def _count_all(self, offered: tuple[int, ...]) -> None:
+        self._forget_count()
+        full: list[int] = []
+        free: list[int] = []
+        for place, number in enumerate(offered):
+            server = self.servers[number]
+            server.place = place
+            self._count(server)
+            if server.full:
+                full.append(place)
+            else:
+                free.append(number)
+        self._vacancies = Vacancies(offered, full, free)
+
+    def _count(self, server: ServerLoad) -> None:
+        limit = self.limit(server)
+        server.unlimited = limit == 0
+        server.full = limit > 0 and server.own + server.peers >= limit
+        self._unlimited += i64(server.unlimited)
+
+    def _forget_count(self) -> None:
+        for number in self._vacancies.offered:
+            server = self.servers[number]
+            server.place, server.changed = -1, False
+        self._vacancies, self._unlimited = Vacancies(NOWHERE, [], []), 0
+        self._changed.clear()
 
     def _shares_unequal_servers(self, offered: tuple[int, ...], size: float) -> bool:
         """Peers' late reports leave the fast servers idle. Only a better order makes up for it."""
@@ -163,9 +237,6 @@ class Limits:
     def _idle_time(self) -> float:
         """For which holding leaves a slot empty after each request."""
         return self.round_trip() + self.peer_delay.value
-
-    def _has_room(self, server: ServerLoad) -> bool:
-        return server.own + server.peers < self.limit(server)
 
     def _can_stretch(self, server: ServerLoad) -> bool:
         slots = self.trusted_slots(server)
@@ -179,10 +250,17 @@ class Limits:
 
     def _queue_for_faster(self, offered: tuple[int, ...], free: tuple[int, ...]) -> float:
         """The requests that faster servers would start in the time that a slow one would lose."""
-        slowness = min([self.servers[each].slowness() for each in free])
+        full, fastest_full = self._vacancies.full, math.inf
+        for place in full:
+            fastest_full = min(fastest_full, self.servers[offered[place]].slowness())
+        slowness = math.inf  # of the fastest free server, so only a full one can be faster
+        for number in free:
+            slowness = min(slowness, self.servers[number].slowness())
+            if slowness / fastest_full <= CLEARLY_FASTER:
+                return 0.0
         starts = 0.0
-        for number in offered:
-            server = self.servers[number]
+        for place in full:
+            server = self.servers[offered[place]]
             if (ratio := slowness / server.slowness()) > CLEARLY_FASTER:
                 starts += float(self.limit(server)) * (ratio - 1.0)
         return FAST_SERVER_PATIENCE * starts
