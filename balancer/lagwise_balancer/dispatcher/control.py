@@ -11,6 +11,7 @@ from lagwise_balancer.dispatcher.config import DispatcherConfig, naming_pool
 from lagwise_balancer.dispatcher.feedback.peers.peering import Peering
 from lagwise_balancer.dispatcher.journal.writer import Journal
 from lagwise_balancer.dispatcher.journals import new_journals
+from lagwise_balancer.dispatcher.pool.checks import CheckPacer
 from lagwise_balancer.dispatcher.pool.discovery import Discovery
 from lagwise_balancer.dispatcher.pool.tasks import cancel_all
 from lagwise_balancer.dispatcher.pool_control import PoolControl, Prepared
@@ -40,6 +41,7 @@ class Control:
         self._nowhere = listener.context.route
         self._removed: dict[str, PoolControl] = {}  # until their last requests have ended
         self._discovery = Discovery()
+        self._pacer = CheckPacer()
         self._changing = asyncio.Lock()
         self._looking_up: asyncio.Task[None] | None = None
         self._closing: asyncio.Task[None] | None = None
@@ -108,7 +110,9 @@ class Control:
                 pools[name].apply(each)
             else:
                 journal = journals.get(name)
-                pools[name] = PoolControl(each, journal, self.listener, self._session, self.peers)
+                pools[name] = PoolControl(
+                    each, journal, self.listener, self._session, self.peers, self._pacer
+                )
         self.config, self.pools, self._removed = config, pools, known
         self._set_routes()
         self._configure_peers()

@@ -17,7 +17,7 @@ from lagwise_balancer.dispatcher.key_warning import key_warning
 from lagwise_balancer.dispatcher.model_polls import ModelPolls
 from lagwise_balancer.dispatcher.pool.backend import Backend
 from lagwise_balancer.dispatcher.pool.backend_pool import BackendPool
-from lagwise_balancer.dispatcher.pool.checks import HealthChecker
+from lagwise_balancer.dispatcher.pool.checks import CheckPacer, HealthChecker
 from lagwise_balancer.dispatcher.pool.leasing import LeasingPool
 from lagwise_balancer.dispatcher.proxy.counters import ProxyCounters
 from lagwise_balancer.dispatcher.proxy.listener import Listener
@@ -51,6 +51,7 @@ class PoolControl:
         listener: Listener,
         session: aiohttp.ClientSession,
         peering: Peering,
+        pacer: CheckPacer,
     ) -> None:
         self.config = config = prepared.config
         self.name = config.pool_name
@@ -66,7 +67,7 @@ class PoolControl:
             self._context.counters if is_top_level else ProxyCounters(config.service_time)
         )
         self.route = Route(leasing, RetryBudget(), self.counters)
-        self._checker = HealthChecker(self.supervisor, session)
+        self._checker = HealthChecker(self.supervisor, session, pacer)
         self._peering = peering
         self._peers = peering.join(self.name, leasing)
         self._channels = [

@@ -1,6 +1,7 @@
 """Active health checks: a GET, a gRPC call or, since any server takes one, just a connection."""
 
 import asyncio
+import itertools
 import ssl
 from dataclasses import replace
 
@@ -14,12 +15,34 @@ from lagwise_balancer.dispatcher.pool.supervisor import HealthSupervisor
 from lagwise_balancer.dispatcher.pool.tasks import BackendTasks, cancel_all
 
 TICK = 0.25
+CHECK_SPACING = 0.001  # seconds
+CHECKS_AT_ONCE = 8
+
+
+class CheckPacer:
+    """Keeps the checks of all pools from coming at once, which would hold up the requests."""
+
+    def __init__(self) -> None:
+        self._backends = itertools.count()
+        self._starting = asyncio.Semaphore(CHECKS_AT_ONCE)
+
+    def offset(self, interval: float) -> float:
+        """By which one more backend's checks are shifted, so that they spread over the interval."""
+        return next(self._backends) * CHECK_SPACING % interval
+
+    async def turn(self) -> None:
+        """Only a few checks start in one turn of the event loop. Any number may be under way."""
+        async with self._starting:
+            await asyncio.sleep(0)
 
 
 class HealthChecker:
-    def __init__(self, supervisor: HealthSupervisor, session: aiohttp.ClientSession) -> None:
+    def __init__(
+        self, supervisor: HealthSupervisor, session: aiohttp.ClientSession, pacer: CheckPacer
+    ) -> None:
         self._supervisor = supervisor
         self._session = session
+        self._pacer = pacer
         self._checks = BackendTasks()
         self._ticking = asyncio.create_task(self._keep_ticking())
 
@@ -46,14 +69,17 @@ class HealthChecker:
         health = backend.health
         if health.awaits_first_check:
             await self._check(backend)
+        offset = self._pacer.offset(health.rules.interval)
         while True:
-            await asyncio.sleep(health.rules.interval)
+            await asyncio.sleep(health.rules.interval + offset)
+            offset = 0.0
             in_use, health.in_use = health.in_use, False
             # Good answers to real requests prove more than a connection would.
             if not health.responses_prove_health() or health.misses or not (in_use and health.up):
                 await self._check(backend)
 
     async def _check(self, backend: Backend) -> None:
+        await self._pacer.turn()
         try:
             async with asyncio.timeout(backend.health.rules.timeout):
                 problem = await self._ask(backend)

@@ -44,7 +44,28 @@ def is_full(health: Health, others: list[Health]) -> bool:
     """Whether it refuses far more requests with status 429 than the others do."""
     if not others or health.refusal_rate < MIN_REFUSAL_RATE:
         return False
-    rate = _refusal_rate(others)
+    return _refuses_more(health, _refusal_rate(others))
+
+
+def full_among(serving: list[Backend]) -> set[Backend]:
+    """Those for which `is_full` holds. All but the first few are compared with the same others."""
+    refusing = [each for each in serving if each.health.refusal_rate >= MIN_REFUSAL_RATE]
+    if not refusing:
+        return set()
+    first = set(serving[:MAX_OTHERS])
+    rate = _refusal_rate([each.health for each in serving[:MAX_OTHERS]])
+    return {
+        each
+        for each in refusing
+        if (
+            is_full(each.health, others_of(each, serving))
+            if each in first
+            else _refuses_more(each.health, rate)
+        )
+    }
+
+
+def _refuses_more(health: Health, rate: float) -> bool:
     standard_error = math.sqrt(rate * (1.0 - rate) / (2.0 * REFUSAL_MEMORY))
     return health.refusal_rate > rate + STANDARD_ERRORS * standard_error
 

@@ -12,6 +12,11 @@ from lagwise_balancer.dispatcher.pool import outliers
 from lagwise_balancer.dispatcher.pool.backend import Backend
 from lagwise_balancer.dispatcher.pool.backend_pool import BackendPool
 
+# An update visits every backend. So a larger pool than this rests after one, and the changes that
+# come meanwhile share the next. A backend that fails still leaves the rotation at once.
+MAX_SMALL_POOL: Final = 64
+REST_PER_BACKEND: Final = 1e-5  # seconds
+
 log: Final = logging.getLogger("lagwise")
 
 
@@ -25,9 +30,15 @@ class HealthSupervisor:
         self.ejects_frozen = True
         self.on_recovery: Callable[[Backend], None] | None = None
         self._updated = asyncio.Event()
+        self._rests_until = 0.0
+        self._next_update: asyncio.TimerHandle | None = None
 
     def update_rotation(self) -> None:
+        if self._next_update is not None:
+            self._next_update.cancel()
+            self._next_update = None
         self.rotation.update(self.pool.backends, monotonic())
+        self._rests_until = monotonic() + REST_PER_BACKEND * len(self.pool.backends)
         self.awaits_first_checks = any(
             each.health.awaits_first_check for each in self.pool.backends
         )
@@ -40,9 +51,10 @@ class HealthSupervisor:
 
     def on_tick(self, seconds: float) -> None:
         """Ejections and slow starts end with time alone, and silence grows with it."""
-        now = monotonic()
+        now, refusals = monotonic(), False
         for backend in self.pool.backends:
             health = backend.health
+            refusals = refusals or health.refusal_rate >= outliers.MIN_REFUSAL_RATE
             if health.waiting:
                 health.silent_for += seconds
                 if health.late_requests and not health.frozen and self.ejects_frozen:
@@ -50,7 +62,10 @@ class HealthSupervisor:
                     if self.rotation.may_eject(backend) and outliers.is_frozen(health, others, now):
                         health.frozen = True
                         self._eject(backend, f"it has answered nothing for {health.silent_for:g} s")
-        self.update_rotation()
+        if refusals or not self.rotation.is_settled:
+            self.update_rotation()
+        else:
+            self.pool.note_room()
 
     def on_check(self, backend: Backend, fault: str | None, reachable: bool) -> None:
         """A health check has ended, or a connect has failed."""
@@ -63,7 +78,7 @@ class HealthSupervisor:
                 log.warning(
                     "%s: %s", backend.url, "is up" if fault is None else f"is down: {fault}"
                 )
-            self.update_rotation()
+            self._on_change(None if backend.health.up else backend)
         if fault is not None and (REFUSED in fault or not backend.health.up):
             self.pool.forget_cache(backend, monotonic())
 
@@ -75,7 +90,7 @@ class HealthSupervisor:
         health = backend.health
         if health.on_answer(seconds, status == 429, now):
             log.warning("%s: answers again", backend.url)
-            self.update_rotation()
+            self._on_change(None)
         # Until the next tick, one that refuses at once would draw nearly every request.
         if status == 429 and backend.serving and backend.credit == math.inf:
             self._limit_if_full(backend)
@@ -112,15 +127,26 @@ class HealthSupervisor:
         ):
             health.ejected_until = monotonic() + seconds
             log.warning("%s: ejected for %.3g s: status 429 with Retry-After", backend.url, seconds)
+            self._on_change(backend)
+
+    def _on_change(self, leaving: Backend | None) -> None:
+        rest = self._rests_until - monotonic()
+        if (
+            len(self.pool.backends) <= MAX_SMALL_POOL
+            or rest <= 0.0
+            or not (leaving is None or self.rotation.take_out(leaving))
+        ):
             self.update_rotation()
+        elif self._next_update is None:
+            self._next_update = asyncio.get_running_loop().call_later(rest, self.update_rotation)
 
     def _limit_if_full(self, backend: Backend) -> None:
         if outliers.is_full(backend.health, outliers.others_of(backend, self.rotation.serving)):
-            self.update_rotation()
+            self._on_change(None)
 
     def _eject(self, backend: Backend, cause: str) -> None:
         now = monotonic()
         backend.health.eject(now)
         seconds = backend.health.ejected_until - now
         log.warning("%s: ejected as an outlier for %.3g s: %s", backend.url, seconds, cause)
-        self.update_rotation()
+        self._on_change(backend)
