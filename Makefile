@@ -23,7 +23,7 @@ lint: install .venv/dev
 
 # The proxy's benchmarks need Linux, with wrk, h2load, haproxy, caddy, and nginx 1.31 or later.
 bench: install .venv/bench
-	for name in simulator_speed value_speed sweep_scaling large_pools optimiser decision_cost llm_decisions interval_coverage auto_grid live_agreement replicas llm_routers unthrottled sharing_cost proxy_speed http2_speed routes advise_speed advise_verdicts endurance; \
+	for name in simulator_speed value_speed sweep_scaling large_pools large_pool_stalls optimiser decision_cost llm_decisions interval_coverage auto_grid live_agreement replicas llm_routers unthrottled sharing_cost proxy_speed http2_speed routes advise_speed advise_verdicts endurance; \
 	do $(BIN)/python -m benchmarks.$$name || failed=1; done; exit $${failed:-0}
 
 install: .venv/installed

@@ -96,7 +96,7 @@ class _GroupAdmin:
         status, kind, first = max(responses.values(), key=lambda r: r.status, default=NO_RESPONSE)
         shared = shared_lengths(supervisor.config)
         if status == 200 and path == "/metrics":
-            return metrics_response(request, self._metrics(responses, shared))
+            return await metrics_response(request, self._metrics(responses, shared))
         if status < 300 and path.startswith(("/status", "/backends", "/pools")) and "json" in kind:
             answers = [json.loads(each.body) for each in responses.values()]
             pool = answers[0].get("pool") or request.query.get("pool", DEFAULT_POOL)

@@ -1,9 +1,10 @@
 """What the /metrics pages of dispatcher and worker have in common."""
 
 import asyncio
+import re
 import time
 from collections.abc import Callable, Iterable, Mapping
-from itertools import accumulate
+from itertools import accumulate, chain
 from typing import Any
 
 from aiohttp import web
@@ -19,8 +20,11 @@ from prometheus_client.exposition import choose_encoder
 from prometheus_client.registry import Collector
 
 from lagwise_balancer.common.histogram import TimeHistogram, edges_between
+from lagwise_balancer.common.slicing import in_slices
 
 LAG_PROBE_INTERVAL = 0.1
+_END = b"# EOF\n"  # of a page in the OpenMetrics format
+_COMMENTS = re.compile(rb"(?:#.*\n)*")
 Samples = float | Mapping[Any, float | None]  # by a tuple of the values of the labels
 
 
@@ -81,15 +85,33 @@ class MetricsPage:
 
     async def serve(self, request: web.BaseRequest) -> web.Response:
         lag = histogram("event_loop_lag_seconds", "How late a timer ran.", self._lag.times)
-        return metrics_response(request, [*self._metrics(), lag, *self._process.collect()])
+        return await metrics_response(
+            request, chain(self._metrics(), [lag], self._process.collect())
+        )
 
 
-def metrics_response(request: web.BaseRequest, metrics: list[Metric]) -> web.Response:
-    """In the format that the request asks for."""
+class _OneFamily(Collector):
+    def __init__(self, family: Metric) -> None:
+        self._family = family
 
-    class Collected(Collector):
-        def collect(self) -> list[Metric]:
-            return metrics
+    def collect(self) -> list[Metric]:
+        return [self._family]
 
+
+async def metrics_response(request: web.BaseRequest, metrics: Iterable[Metric]) -> web.Response:
+    """In the format that the request asks for. A long family should come in parts of the same name,
+    in any order with other families. Requests are served between the parts.
+    """
     encode, content_type = choose_encoder(request.headers.get("Accept", ""))
-    return web.Response(body=encode(Collected()), headers={"Content-Type": content_type})
+    families: dict[str, bytearray] = {}
+    end = b""
+    async for part in in_slices(metrics):
+        text = encode(_OneFamily(part))
+        if text.endswith(b"\n" + _END):
+            text, end = text.removesuffix(_END), _END
+        if part.name in families:
+            families[part.name] += _COMMENTS.sub(b"", text, count=1)
+        else:
+            families[part.name] = bytearray(text)
+    body = b"".join([*families.values(), end])
+    return web.Response(body=body, headers={"Content-Type": content_type})

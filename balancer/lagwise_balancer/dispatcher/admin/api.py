@@ -15,9 +15,10 @@ from lagwise_balancer.common.errors import InputError
 from lagwise_balancer.common.monitoring import LoopLag
 from lagwise_balancer.common.network import Address
 from lagwise_balancer.dispatcher.admin.forecast import Forecast
+from lagwise_balancer.dispatcher.admin.json_pages import json_page
 from lagwise_balancer.dispatcher.admin.pages import OPEN_PATHS, open_pages
 from lagwise_balancer.dispatcher.admin.selection import selected_pool
-from lagwise_balancer.dispatcher.admin.status import pool_summaries, status_of
+from lagwise_balancer.dispatcher.admin.status import backend_statuses, pool_summaries, status_of
 from lagwise_balancer.dispatcher.config import DispatcherConfig
 from lagwise_balancer.dispatcher.control import Control
 from lagwise_balancer.dispatcher.pool.backend import Backend
@@ -88,10 +89,10 @@ class _Api:
         self._control = control
 
     async def list_pools(self, request: web.Request) -> web.Response:
-        return _answer(pools=pool_summaries(self._control))
+        return await json_page({"format": 1, "pools": pool_summaries(self._control)})
 
     async def list_backends(self, request: web.Request) -> web.Response:
-        return _backends_of(selected_pool(request, self._control))
+        return await _backends_of(selected_pool(request, self._control))
 
     async def show(self, request: web.Request) -> web.Response:
         pool = selected_pool(request, self._control)
@@ -135,7 +136,7 @@ class _Api:
 
         await self._control.change(pool, without_it)
         _log(pool, f"{backend.url}: removed")
-        return _backends_of(pool)
+        return await _backends_of(pool)
 
     async def policy(self, request: web.Request) -> web.Response:
         return _policy_of(selected_pool(request, self._control))
@@ -172,7 +173,7 @@ class _Api:
 
 def _named(request: web.Request, pool: PoolControl) -> Backend:
     for backend in pool.pool.backends:
-        if str(backend.address) == request.match_info["name"]:
+        if backend.name == request.match_info["name"]:
             return backend
     raise web.HTTPNotFound(text="no such backend; name it as HOST:PORT\n")
 
@@ -181,8 +182,8 @@ def _describe(backend: Backend, pool: PoolControl) -> dict[str, Any]:
     return asdict(status_of(backend, pool.pool))
 
 
-def _backends_of(pool: PoolControl) -> web.Response:
-    return _answer(backends=[_describe(each, pool) for each in pool.pool.backends])
+async def _backends_of(pool: PoolControl) -> web.Response:
+    return await json_page({"format": 1, "backends": backend_statuses(pool.pool)})
 
 
 def _policy_of(pool: PoolControl) -> web.Response:

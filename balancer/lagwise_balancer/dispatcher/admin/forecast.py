@@ -45,7 +45,9 @@ class Forecast:
 
 
 async def _work_out(config: DispatcherConfig) -> Prediction | None:
-    question = json.dumps([asdict(config.policy), asdict(config.system), sys.path], default=str)
+    question = await asyncio.to_thread(  # it takes long for a large pool
+        lambda: json.dumps([asdict(config.policy), asdict(config.system), sys.path], default=str)
+    )
     pipe = asyncio.subprocess.PIPE
     with contextlib.suppress(OSError, ValueError, IndexError):
         process = await asyncio.create_subprocess_exec(

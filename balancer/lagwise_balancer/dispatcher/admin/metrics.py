@@ -16,21 +16,23 @@ from lagwise_balancer.dispatcher.pool_control import PoolControl
 from lagwise_balancer.dispatcher.proxy.counters import ProxyCounters
 from lagwise_balancer.scenario.routes import DEFAULT_POOL
 
+BACKENDS_IN_PART = 32
+
 
 def metrics(control: Control, forecast: Forecast) -> Iterator[Metric]:
-    """A named pool's series have the label `pool`. The top-level pool's have none."""
-    families: dict[str, Metric] = {}
-    if DEFAULT_POOL not in control.pools:  # for the requests that reach no pool
-        families = {each.name: each for each in _requests(control.listener.context.counters, [])}
-    for name, pool in control.pools.items():
+    """A named pool's series have the label `pool`. The top-level pool's have none.
+
+    A family comes in parts, for `metrics_response`. The pools may change between any two.
+    """
+    pools = control.pools
+    if DEFAULT_POOL not in pools:  # for the requests that reach no pool
+        yield from _requests(control.listener.context.counters)
+    for name, pool in pools.items():
         for family in _pool(pool, forecast):
             if name != DEFAULT_POOL:
-                family.samples = [
-                    each._replace(labels={"pool": name, **each.labels}) for each in family.samples
-                ]
-            if families.setdefault(family.name, family) is not family:
-                families[family.name].samples += family.samples
-    yield from families.values()
+                for sample in family.samples:
+                    sample.labels["pool"] = name
+            yield family
     yield from _peers(control)
     yield gauge("connections", "Open client connections.", len(control.listener.clients))
     reloads = {(result,): count for result, count in control.reloads.items()}
@@ -38,22 +40,36 @@ def metrics(control: Control, forecast: Forecast) -> Iterator[Metric]:
 
 
 def _pool(control: PoolControl, forecast: Forecast) -> Iterator[Metric]:
-    yield from _requests(control.counters, control.pool.backends)
+    pool = control.pool
+    backends = [*{each.url: each for each in pool.backends}.values()]
+    for part in _parts_of(backends):
+        yield _responses({each.url: each.stats.responses for each in part})
+    yield from _requests(control.counters)
     yield from _policy(control, forecast)
-    yield from _backends(control)
+    for part in _parts_of(backends):
+        yield from _backends(control, part)
     yield from _queue(control.holder)
-    if control.pool.picker.reads_prompts:
-        yield from prompt_metrics(control.pool)
+    if pool.picker.reads_prompts:
+        yield from prompt_metrics(pool, _parts_of(backends))
 
 
-def _requests(counters: ProxyCounters, backends: list[Backend]) -> Iterator[Metric]:
-    by_backend = {backend.url: backend.stats.responses for backend in backends}
+def _parts_of(backends: list[Backend]) -> Iterator[list[Backend]]:
+    """At least one, and without the backends that have left meanwhile."""
+    for start in range(0, len(backends) or 1, BACKENDS_IN_PART):
+        yield [each for each in backends[start : start + BACKENDS_IN_PART] if not each.removed]
+
+
+def _responses(by_backend: dict[str, dict[int, int]]) -> Metric:
     responses = {
         (url, str(status)): count
-        for url, counts in {**by_backend, "none": counters.own_responses}.items()
+        for url, counts in by_backend.items()
         for status, count in counts.items()
     }
-    yield counter("requests", "Requests answered.", responses, "backend", "code")
+    return counter("requests", "Requests answered.", responses, "backend", "code")
+
+
+def _requests(counters: ProxyCounters) -> Iterator[Metric]:
+    yield _responses({"none": counters.own_responses})
     yield histogram("response_seconds", "From a request's head to its end.", counters.responses)
     yield counter("errors", "Requests that ended in a 5xx or were broken off.", counters.errors)
     yield counter("retries", "Requests sent to a backend again.", counters.retries)
@@ -81,8 +97,8 @@ def _policy(control: PoolControl, forecast: Forecast) -> Iterator[Metric]:
         )
 
 
-def _backends(control: PoolControl) -> Iterator[Metric]:
-    backends = [status_of(backend, control.pool) for backend in control.pool.backends]
+def _backends(control: PoolControl, part: list[Backend]) -> Iterator[Metric]:
+    backends = [status_of(backend, control.pool) for backend in part]
     series = [
         (gauge, "in_flight_requests", "in_flight", "Requests not yet answered."),
         (gauge, "idle_streams", "idle_streams", "Open WebSockets and event streams."),
@@ -118,7 +134,8 @@ def _queue(holder: Holder) -> Iterator[Metric]:
 
 
 def _peers(control: Control) -> Iterator[Metric]:
-    peers = peer_statuses(control.peers)
+    peers, links = peer_statuses(control.peers), control.peers.mesh.links
+    ignored = {(each.name,): links[each.name].prompts.ignored for each in peers}
     for family, name, field, description in (
         (gauge, "up", "up", "1 while its reports come in."),
         (gauge, "report_age_seconds", "report_age", "Age of the state in its latest report."),
@@ -131,8 +148,6 @@ def _peers(control: Control) -> Iterator[Metric]:
         samples = {(each.name,): getattr(each, field) for each in peers}
         yield family(f"peer_{name}", description, samples, "peer")
     if any(each.pool.picker.reads_prompts for each in control.pools.values()):
-        links = control.peers.mesh.links
-        ignored = {(each.name,): links[each.name].prompts.ignored for each in peers}
         yield counter("llm_ignored_prompts", "Under another key, or too many.", ignored, "peer")
     yield from sent_to_peers(control.peers.publisher)
 

@@ -8,14 +8,16 @@ from aiohttp import web
 
 from lagwise_balancer.common.monitoring import LoopLag, MetricsPage
 from lagwise_balancer.dispatcher.admin.forecast import Forecast
+from lagwise_balancer.dispatcher.admin.json_pages import json_page
 from lagwise_balancer.dispatcher.admin.metrics import metrics
 from lagwise_balancer.dispatcher.admin.prompts import prompt_status
 from lagwise_balancer.dispatcher.admin.selection import selected_pool
 from lagwise_balancer.dispatcher.admin.status import (
+    backend_statuses,
     peer_statuses,
     pool_summaries,
+    present_backends,
     queue_status,
-    status_of,
 )
 from lagwise_balancer.dispatcher.control import Control
 from lagwise_balancer.dispatcher.pool_control import PoolControl
@@ -54,8 +56,12 @@ def open_pages(control: Control, forecast: Forecast, lag: LoopLag) -> list[web.R
         prediction, times = forecast.of(shown.config), shown.counters.responses
         pool, prompts = shown.pool, {}
         if pool.picker.reads_prompts:
-            prompts = {"llm": [asdict(prompt_status(each, pool)) for each in pool.backends]}
-        return web.json_response(
+            prompts["llm"] = (
+                vars(prompt_status(each, pool))
+                for each in present_backends(pool)
+                if pool.picker.reads_prompts  # the policy may be switched meanwhile
+            )
+        return await json_page(
             {
                 "format": 1,
                 "time": time.monotonic(),
@@ -66,7 +72,7 @@ def open_pages(control: Control, forecast: Forecast, lag: LoopLag) -> list[web.R
                 "requests": sum(times.counts),
                 "response_seconds": times.total,
                 "errors": shown.counters.errors,
-                "backends": [asdict(status_of(each, pool)) for each in pool.backends],
+                "backends": backend_statuses(pool),
                 "peers": [asdict(each) for each in peer_statuses(control.peers)],
                 "pools": pool_summaries(control),
                 **queue_status(shown.holder),
@@ -83,14 +89,12 @@ def open_pages(control: Control, forecast: Forecast, lag: LoopLag) -> list[web.R
             for backend in each.pool.backends
             if not backend.address.is_unix
         }
-        return web.json_response(
-            [
-                {
-                    "targets": [str(address)],
-                    "labels": {"backend": url, "__scheme__": url.partition(":")[0]},
-                }
-                for url, address in workers.items()
-            ]
+        return await json_page(
+            {
+                "targets": [str(address)],
+                "labels": {"backend": url, "__scheme__": url.partition(":")[0]},
+            }
+            for url, address in workers.items()
         )
 
     async def health(_: web.Request) -> web.Response:

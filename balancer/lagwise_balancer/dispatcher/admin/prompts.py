@@ -1,6 +1,6 @@
 """The status and the metrics that only a pool that routes by prompt has."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from prometheus_client.core import Metric
@@ -48,8 +48,17 @@ def prompt_status(backend: Backend, pool: BackendPool) -> PromptStatus:
     )
 
 
-def prompt_metrics(pool: BackendPool) -> Iterator[Metric]:
-    backends = {backend.url: prompt_status(backend, pool) for backend in pool.backends}
+def prompt_metrics(pool: BackendPool, parts: Iterable[list[Backend]]) -> Iterator[Metric]:
+    """For the backends, part by part. The policy may be switched between two parts."""
+    for number, part in enumerate(parts):
+        if pool.picker.reads_prompts:
+            backends = {backend.url: prompt_status(backend, pool) for backend in part}
+            yield from _metrics_of(backends, pool, is_first=number == 0)
+
+
+def _metrics_of(
+    backends: dict[str, PromptStatus], pool: BackendPool, is_first: bool
+) -> Iterator[Metric]:
     for family, field, description in (
         (counter, "routed_by_load", "Requests sent with no prompt that could be read."),
         (counter, "prompt_tokens", "Prompt tokens sent, by our estimate."),
@@ -63,7 +72,8 @@ def prompt_metrics(pool: BackendPool) -> Iterator[Metric]:
     ):
         samples = {(url,): getattr(each, field) for url, each in backends.items()}
         yield family(f"llm_{field}", description, samples, "backend")
-    times = pool.prompt_statistics.first_token_times
-    yield histogram("llm_first_token_seconds", "From sending to the first token.", times)
+    if is_first:
+        times = pool.prompt_statistics.first_token_times
+        yield histogram("llm_first_token_seconds", "From sending to the first token.", times)
     totals = {url: (each.first_tokens, each.first_token_seconds) for url, each in backends.items()}
     yield summary("llm_backend_first_token_seconds", "The same at one backend.", totals, "backend")

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -66,25 +67,31 @@ def status_of(backend: Backend, pool: BackendPool) -> BackendStatus:
     )
 
 
-def pool_summaries(control: Control) -> list[dict[str, Any]]:
-    now, summaries = time.monotonic(), []
+def present_backends(pool: BackendPool) -> Iterator[Backend]:
+    """For a reader that pauses: those that leave the pool meanwhile are left out."""
+    return (each for each in pool.backends if not each.removed)
+
+
+def backend_statuses(pool: BackendPool) -> Iterator[dict[str, Any]]:
+    return (vars(status_of(each, pool)) for each in present_backends(pool))
+
+
+def pool_summaries(control: Control) -> Iterator[dict[str, Any]]:
     for name, each in control.pools.items():
         backends, gate, counters = each.pool.backends, each.pool.gate, each.counters
-        summaries.append(
-            {
-                "name": name,
-                "policy": each.config.policy.name,
-                "ready": each.pool.rotation.can_serve(),
-                "backend_count": len(backends),
-                "serving_count": sum(b.state(now) in ("up", "warming") for b in backends),
-                "in_flight": sum(backend.open_requests() for backend in backends),
-                "held_requests": gate.queue.length if gate else 0,
-                "requests": sum(counters.responses.counts),
-                "response_seconds": counters.responses.total,
-                "errors": counters.errors,
-            }
-        )
-    return summaries
+        now = time.monotonic()
+        yield {
+            "name": name,
+            "policy": each.config.policy.name,
+            "ready": each.pool.rotation.can_serve(),
+            "backend_count": len(backends),
+            "serving_count": sum(b.state(now) in ("up", "warming") for b in backends),
+            "in_flight": sum(backend.open_requests() for backend in backends),
+            "held_requests": gate.queue.length if gate else 0,
+            "requests": sum(counters.responses.counts),
+            "response_seconds": counters.responses.total,
+            "errors": counters.errors,
+        }
 
 
 @dataclass(frozen=True)
