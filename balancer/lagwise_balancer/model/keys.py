@@ -49,14 +49,17 @@ class HashedServer:
     def distance(self, key_hash: i64) -> float:
         """Over the keys it is exponential with rate `weight`, and independent of other servers'.
 
-        So a server is nearest to exactly its share of the keys. Every factor is below 2^31, so no
-        product overflows in compiled code.
+        So a server is nearest to exactly its share of the keys.
         """
+        return -math.log(self.uniform(key_hash)) / self.weight
+
+    def uniform(self, key_hash: i64) -> float:
+        """Every factor is below 2^31, so no product overflows in compiled code."""
         bits: i64 = ((key_hash ^ self._mask) * self._factor) & MAX_HASH
         bits = ((bits ^ (bits >> 16)) * 0x21F0AAAD) & MAX_HASH
         bits = ((bits ^ (bits >> 15)) * 0x735A2D97) & MAX_HASH
         bits ^= bits >> 15
-        return -math.log((float(bits) + 0.5) / 4294967296.0) / self.weight
+        return (float(bits) + 0.5) / 4294967296.0
 
 
 def hashed_servers(names: Sequence[str], weights: Sequence[float]) -> list[HashedServer]:
@@ -68,7 +71,9 @@ def hashed_servers(names: Sequence[str], weights: Sequence[float]) -> list[Hashe
 def nearest(servers: list[HashedServer], key_hash: i64) -> i64:
     best, least = servers[0], math.inf
     for server in servers:
-        distance = server.distance(key_hash)
-        if distance < least:
-            best, least = server, distance
+        # Since -log(u) > 1 - u, few need the logarithm. The margin is far above any rounding.
+        if (1.0 - server.uniform(key_hash)) * 0.999 < least * server.weight:
+            distance = server.distance(key_hash)
+            if distance < least:
+                best, least = server, distance
     return best.number

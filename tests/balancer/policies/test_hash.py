@@ -14,7 +14,7 @@ from scipy.stats import chisquare
 
 from lagwise_balancer.common.errors import InputError
 from lagwise_balancer.model.job import RecordedRequest, RequestFacts
-from lagwise_balancer.model.keys import hash_of
+from lagwise_balancer.model.keys import hash_of, hashed_servers
 from lagwise_balancer.model.report import snapshot
 from lagwise_balancer.policies.declaration import PolicyChoice
 from lagwise_balancer.policies.registry import build_picker
@@ -127,6 +127,17 @@ def test_a_job_takes_the_first_server_with_room_under_the_papers_capacity(
     capacities = [max(min_bound, math.ceil(fair * rate)) for rate in rates]
     expected = next(n for n in order_of(key, pool) if jobs[n] + 1 <= capacities[n])
     assert picker.choose(0.0, keyed(key)) == expected
+
+
+@pytest.mark.parametrize("rates", [(1,), (1, 3, 1000)])
+def test_a_large_pool_gives_the_nearest_offered_server_also_for_a_key_it_remembers(rates):
+    pool = {f"s{number}": rates[number % len(rates)] for number in range(60)}
+    picker, servers = picker_for(pool), hashed_servers([*pool], [*map(float, pool.values())])
+    for offered in (range(0, 60), range(20, 60), range(0, 60, 7), range(0, 60)):
+        picker.restrict(tuple(offered))
+        for key in KEYS[:40]:
+            distances = {each.number: each.distance(hash_of(key)) for each in servers}
+            assert picker.choose(0.0, keyed(key)) == min(offered, key=distances.get)
 
 
 def placed(picker, request, count):

@@ -22,6 +22,8 @@ from lagwise_balancer.policies.view import View
 DEFAULT_KEY: Final = "path"
 MAX_BALANCE_FACTOR: Final = 100.0
 DEFAULT_MIN_BOUND: Final = 6  # the connections that a browser opens to one host
+MIN_SERVERS_TO_REMEMBER: Final = 32  # with fewer, hashing is as quick as looking a key up
+MAX_REMEMBERED_KEYS: Final = 16_384
 _TOKEN: Final = r"[!#$%&'*+.^_`|~0-9A-Za-z-]+"
 _KEY: Final = rf"path|client|(header|cookie):{_TOKEN}|query:\S+"
 
@@ -53,18 +55,22 @@ class BoundedHash(LeastScore):
         self.lengths = [0.0] * len(self.rates)
         self.hashed = hashed_servers(system.server_names, self.rates)
         self.hashed_offered = self.hashed
+        self.is_offered = [True] * len(self.rates)
+        self.first_servers: dict[int, int] = {}  # by the key's hash; offered or not
 
     def key_source(self) -> KeySource:
         return self.source
 
     def restrict(self, servers: tuple[int, ...]) -> None:
         super().restrict(servers)
-        offered = set(servers)
-        self.hashed_offered = [each for each in self.hashed if int(each.number) in offered]
+        self.is_offered = [False] * len(self.rates)
+        for server in servers:
+            self.is_offered[server] = True
+        self.hashed_offered = [each for each in self.hashed if self.is_offered[each.number]]
 
     def choose_by_key(self, view: View, key_hash: i64) -> i64:
         offered, lengths = self.hashed_offered, self.lengths
-        first = nearest(offered, key_hash)
+        first = self._first_offered(key_hash)
         if self.factor == math.inf or view.queue_length(first) < self.min_bounds[first]:
             return first
         jobs, weight = 1.0, 0.0
@@ -75,12 +81,26 @@ class BoundedHash(LeastScore):
             weight += server.weight
         # The bounds sum to more than the lengths do, so some server is always below its own.
         bound = self.factor * jobs / weight * (1.0 - TIE / jobs)
+        if lengths[first] < bound * self.rates[first]:
+            return first
         with_room = [
             each
             for each in offered
             if lengths[each.number] < max(self.min_bounds[each.number], bound * each.weight)
         ]
         return nearest(with_room or offered, key_hash)
+
+    def _first_offered(self, key_hash: i64) -> i64:
+        if len(self.hashed_offered) >= MIN_SERVERS_TO_REMEMBER:
+            first = self.first_servers.get(key_hash, -1)
+            if first < 0:
+                if len(self.first_servers) >= MAX_REMEMBERED_KEYS:
+                    self.first_servers.clear()
+                first = int(nearest(self.hashed, key_hash))
+                self.first_servers[key_hash] = first
+            if self.is_offered[first]:
+                return first
+        return nearest(self.hashed_offered, key_hash)
 
     def score(self, view: View, server: Candidate) -> float:
         """The rule of `auto`, but with the given rates if those differ."""
