@@ -6,6 +6,7 @@ import math
 import numpy as np
 import pytest
 from hypothesis import given
+from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
 from scipy.optimize import linear_sum_assignment
 
@@ -116,6 +117,76 @@ def test_an_assignment_stays_optimal_as_its_rows_are_replaced(size, seed):
         assert assignment.total() == pytest.approx(costs[linear_sum_assignment(costs)].sum())
         costs[row] = random.normal(size=size) * 9
         assignment.put(int(row), costs[row].tolist())
+
+
+@hypothesis_settings(max_examples=30)
+@given(st.integers(1, 12), st.integers(0, 10**6), st.sampled_from([0, 0.01, 9]))
+def test_an_assignment_from_a_guess_is_optimal_and_bounds_a_change(size, seed, disorder):
+    random = np.random.default_rng(seed)
+    costs = np.outer(random.integers(4, size=size), np.arange(size) ** 2.0)  # a Monge matrix
+    costs += disorder * random.normal(size=costs.shape)
+    assignment, least = Assignment(size), costs[linear_sum_assignment(costs)].sum()
+    assignment.solve_from_guess(costs.tolist())
+    assert assignment.total() == pytest.approx(least)
+    costs[0] = random.normal(size=size) * 9
+    rise = costs[linear_sum_assignment(costs)].sum() - least
+    assert assignment.least_rise(0, costs[0].tolist()) <= rise + 1e-9
+
+
+def plain_fpi_rr_costs(prepared, backlogs, size, value):
+    """For each server that might take the job, a whole assignment problem of its own."""
+    servers, count = prepared.system.servers, len(backlogs)
+    tables = {table["rate"]: table for table in prepared.policies[0].plan["tables"]}
+
+    def row(facts, backlog):
+        table = tables[facts.rate]
+        points = table["reach"] * np.linspace(0, 1, len(table["remainders"][0])) ** 2
+        rest = [np.interp(backlog, points, each) for each in table["remainders"]]
+        waiting = table["square"] * backlog**2 + np.array(table["slopes"]) * backlog + rest
+        return waiting + np.arange(count) * facts.fee / count
+
+    before = np.array([*map(row, servers, backlogs)])
+    for server, (facts, backlog) in enumerate(zip(servers, backlogs, strict=True)):
+        after = before.copy()
+        after[server] = row(facts, backlog + size / facts.rate)
+        yield facts.fee + value * backlog + after[linear_sum_assignment(after)].sum()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "groups", [[(6, 1, 0), (4, 2, 1)], [(40, 1, 0)], [(20, 1, 0), (10, 1, 2), (10, 3, 1)]]
+)
+def test_fpi_rr_chooses_as_if_it_solved_every_servers_order(groups):
+    servers = [{"count": count, "rate": rate, "fee": fee} for count, rate, fee in groups]
+    prepared, random = study("fpi-rr", servers=servers), np.random.default_rng(1)
+    count = len(prepared.system.rates)
+    for busy in np.linspace(0.3, 1, 25):
+        backlogs = random.exponential(2, count) * (random.random(count) < busy)
+        size, value = random.exponential(), random.choice([0.01, 1.0])
+        offered = sorted(random.choice(count, count - 2, replace=False).tolist())
+        picker = with_backlogs(prepared, backlogs)
+        picker.restrict(tuple(offered))
+        costs = [*plain_fpi_rr_costs(prepared, backlogs, size, value)]
+        chosen = picker.choose(0, RequestFacts(float(size), float(value)))
+        assert costs[chosen] == pytest.approx(min(costs[each] for each in offered), abs=1e-8)
+
+
+@pytest.mark.slow
+def test_fpi_rr_takes_no_shortcut_where_rounding_decides():
+    """A short job costs almost nothing at an idle server. Journals must replay even then."""
+    prepared, random = study("fpi-rr", rates={1: 30}), np.random.default_rng(1)
+    for size in np.geomspace(0.01, 3, 40).tolist():
+        backlogs = (random.exponential(1, 30) * (random.random(30) < 0.7)).tolist()
+        picker, order, trial = with_backlogs(prepared, backlogs), Assignment(30), Assignment(30)
+        chosen, scores = picker.choose(0, RequestFacts(size, 1.0)), []
+        for server, row in enumerate(picker.policy.rows):
+            order.put(server, row)
+        for server, row in enumerate(picker.policy.rows_with_job):
+            trial.copy(order)
+            trial.put(server, row)
+            scores.append(backlogs[server] + (trial.total() - order.total()))
+        tied_up_to = min(scores) + 1e-9 * abs(min(scores))
+        assert chosen == next(n for n, score in enumerate(scores) if score <= tied_up_to)
 
 
 def test_fpi_rr_runs_on_a_pool_whose_orders_could_not_be_listed():
