@@ -118,7 +118,7 @@ class Limits:
 
     def trusted_slots(self, server: ServerLoad) -> i64:
         rung = server.slots.rung()
-        return i64(LADDER[rung]) if rung != NO_RUNG and self._trusts_slots() else 0
+        return i64(LADDER[rung]) if rung != NO_RUNG and self._trusts_slots() else i64(0)
 
     def serves_in_turn(self, server: ServerLoad) -> bool:
         """Whether it has one slot. Stale counts of peers can hide that at a single server."""

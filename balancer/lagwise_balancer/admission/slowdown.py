@@ -59,4 +59,4 @@ class Slowdown:
                 tolerable, proven = rung, False
             elif excess >= _PROVEN:
                 proven = True
-        return i64(LADDER[tolerable]) if proven else 0
+        return i64(LADDER[tolerable]) if proven else i64(0)
