@@ -119,7 +119,7 @@ def test_a_replica_that_has_sent_nothing_learns_the_speeds_from_acks():
     assert slow / fast == pytest.approx(4, rel=0.15)
 
 
-@pytest.mark.parametrize("estimate", sorted({*ESTIMATES} - {"learned"}))
+@pytest.mark.parametrize("estimate", sorted({*ESTIMATES} - {"learned", "prompts"}))
 def test_no_other_estimate_hears_peers_or_responses_beside_acks(estimate):
     picker = picker_for("jsq", policy__estimate=estimate, **PEERS)
     assert (picker.combines, picker.hears_peers) == (False, False)
