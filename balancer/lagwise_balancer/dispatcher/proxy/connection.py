@@ -19,7 +19,8 @@ class ClientConnection:
         self.transport: Any = None
         self.transport_write: Any = None  # bound once, since the lookup is slow
         self.identity = ClientIdentity("", False, context.options)
-        # The listener sets these two before `attach`.
+        # The listener sets these three before `attach`.
+        self.secure = False
         self.https_port = 0
         self.announced: str | None = None  # the client in a PROXY header; empty if it named none
         self.half_closed = False
@@ -34,16 +35,15 @@ class ClientConnection:
     def attach(self, transport: Any) -> None:
         self.transport, self.transport_write = transport, transport.write
         host = self.announced or peer_host(transport.get_extra_info("peername"))
-        secure = transport.get_extra_info("ssl_object") is not None
         self.identity = ClientIdentity(
-            host, secure, self.context.options, self.https_port, self.announced == ""
+            host, self.secure, self.context.options, self.https_port, self.announced == ""
         )
         self.clients.add(self)
 
     def take_over(self, other: "ClientConnection") -> None:
         """The client has turned out to speak this subclass's version of HTTP."""
         self.transport, self.transport_write = other.transport, other.transport_write
-        self.identity = other.identity
+        self.identity, self.secure = other.identity, other.secure
         self.transport.set_protocol(self)
         self.clients.discard(other)
         self.clients.add(self)
@@ -69,6 +69,12 @@ class ClientConnection:
             self.quiet_for = 0.0
             write = self.transport_write
             write(data)
+
+    def write_both(self, first: bytes, second: bytes) -> None:
+        """In one system call, without joining them."""
+        if not self.closing:
+            self.quiet_for = 0.0
+            self.transport.writelines((first, second))
 
     def set_reading(self, wanted: bool) -> None:
         if wanted != self.reading and not self.half_closed and not self.transport.is_closing():

@@ -25,13 +25,7 @@ class ClientIdentity:
         self.anonymous = anonymous
         self.trusted = not anonymous and is_trusted(host, options)
         self._scheme = b"https" if secure else b"http"
-        self._address = b"" if host == UNIX else host.encode()
-        self._fields = [
-            *(b"X-Forwarded-For", b": ", self._address, b"\r\n"),
-            *(b"X-Forwarded-Proto", b": ", self._scheme, b"\r\n"),
-        ]
-        if host == UNIX:  # backends expect only IP addresses there
-            self._fields = self._fields[4:]
+        self._address = b"" if host == UNIX else host.encode()  # backends expect an IP address
 
     def under(self, options: ProxyOptions) -> "ClientIdentity":
         return ClientIdentity(self.host, self.secure, options, self.https_port, self.anonymous)
@@ -54,7 +48,9 @@ class ClientIdentity:
             for name in (b"X-Forwarded-Port", b"X-Real-IP", b"Forwarded"):
                 headers.relay(name)
         else:
-            headers.pieces.extend(self._fields)
+            if len(self._address):
+                headers.put(b"X-Forwarded-For", self._address)
+            headers.put(b"X-Forwarded-Proto", self._scheme)
         if host is not None:
             headers.put(b"X-Forwarded-Host", host)
 

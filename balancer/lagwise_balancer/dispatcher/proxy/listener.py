@@ -83,11 +83,12 @@ class Listener:
             self.context.options.access_log.close()
 
     async def _accept(self, listening: socket.socket, secure: bool, https_port: int) -> None:
+        tls = self._tls_arguments(secure)
         server = await asyncio.get_running_loop().create_server(
-            lambda: self._new_client(https_port, None),
+            lambda: self._new_client(len(tls) > 0, https_port, None),
             sock=listening,
             backlog=BACKLOG,
-            **self._tls_arguments(secure),
+            **tls,
         )
         self._servers.append(server)
 
@@ -98,14 +99,14 @@ class Listener:
 
         async def serve(connection: socket.socket, announced: str) -> None:
             await asyncio.get_running_loop().connect_accepted_socket(
-                lambda: self._new_client(https_port, announced), connection, **tls
+                lambda: self._new_client(len(tls) > 0, https_port, announced), connection, **tls
             )
 
         self._acceptors.append(ProxiedAcceptor(listening, self.context, serve))
 
-    def _new_client(self, https_port: int, announced: str | None) -> asyncio.Protocol:
+    def _new_client(self, secure: bool, https_port: int, announced: str | None) -> asyncio.Protocol:
         client = Client(self.context, self.clients)
-        client.https_port, client.announced = https_port, announced
+        client.secure, client.https_port, client.announced = secure, https_port, announced
         return cast(asyncio.Protocol, client)
 
     def _tls_arguments(self, secure: bool) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from mypy_extensions import mypyc_attr
 from lagwise_balancer.common.network import UNIX
 from lagwise_balancer.dispatcher.pool.lease import Fields, LiveRequest
 from lagwise_balancer.dispatcher.proxy.forwarding import ClientIdentity
-from lagwise_balancer.dispatcher.proxy.headers import Headers, values_in
+from lagwise_balancer.dispatcher.proxy.headers import HeaderFilter, Headers, values_in
 from lagwise_balancer.dispatcher.proxy.https_redirect import https_url, is_acme_challenge
 from lagwise_balancer.dispatcher.proxy.options import ProxyOptions
 from lagwise_balancer.dispatcher.proxy.request_id import identify
@@ -33,7 +33,7 @@ _PERCENT: Final = ord("%")
 _UNDERSCORE: Final = ord("_")
 _RESERVED: Final = RESERVED_NAME.encode()
 BODY_BUFFER: Final = 65536  # bytes of a body: held while connecting, and kept for a retry
-_NO_PIECES: Final[list[bytes]] = []
+_NO_HEADERS: Final = Headers(HeaderFilter(frozenset(), (), 0))
 _SIZE: Final = SIZE_HEADER.encode()
 _VALUE: Final = VALUE_HEADER.encode()
 
@@ -70,7 +70,7 @@ class Request(LiveRequest):
         self.client = ""
         self.request_id = b""
         self.secure = False
-        self.header_pieces = _NO_PIECES  # the other fields to relay: see `Headers.pieces`
+        self.headers = _NO_HEADERS  # the other fields to relay, once it is prepared
         # The host and the other fields as they were, if a route has changed any.
         self.before_route: tuple[bytes | None, list[bytes]] | None = None
         self.trailers: Headers | None = None
@@ -88,6 +88,10 @@ class Request(LiveRequest):
         self.demand = None
         self.value_rule = ""  # the name of the rule that gave the value
         self.rules_but_for_path: list[ValueMatcher] | None = None  # those that match all else
+
+    @property
+    def header_pieces(self) -> list[bytes]:
+        return self.headers.pieces
 
     def prepare(
         self, headers: Headers, wants_upgrade: bool, identity: ClientIdentity, options: ProxyOptions
@@ -122,7 +126,7 @@ class Request(LiveRequest):
         self.opens_stream = self.upgrade or (headers.accepts_events and self.method == b"GET")
         self.logs_in_connection = headers.logs_in_connection
         identity.add_forwarding_headers(headers, host)
-        self.host, self.header_pieces = host, headers.pieces
+        self.host, self.headers = host, headers
         self.client, self.secure = identity.host, identity.secure
 
     def route(self) -> bytes:
@@ -253,7 +257,8 @@ def _is_reserved(target: bytes) -> bool:
         return False
     path = target.split(b"?", 1)[0]
     for _ in range(3):  # a backend behind another proxy may decode more than once
-        path = unquote_to_bytes(path)
+        if _PERCENT in path:
+            path = unquote_to_bytes(path)
     return b"/" + _RESERVED in path.lower().replace(b"\\", b"/")
 
 

@@ -3,7 +3,7 @@
 from typing import Final, final
 
 from lagwise_balancer.dispatcher.pool.lease import Fields
-from lagwise_balancer.dispatcher.proxy.headers import values_in, without
+from lagwise_balancer.dispatcher.proxy.headers import values_in
 from lagwise_balancer.dispatcher.proxy.request import Refusal, Request
 from lagwise_balancer.dispatcher.proxy.retry_budget import RetryBudget
 from lagwise_balancer.dispatcher.proxy.route import Route, Router
@@ -106,11 +106,8 @@ def _has_own_value(request: Request) -> bool:
 
 def _set_field(request: Request, name: bytes, value: bytes) -> None:
     """An empty value only removes the client's fields of that name."""
-    key = name.lower()
-    if key == b"host":
+    if name.lower() == b"host":
         # The host of an absolute target would overrule the header.
         request.host, request.target = value, request.path
         return
-    request.header_pieces = without(request.header_pieces, key)
-    if len(value):
-        request.header_pieces.extend([name, b": ", value, b"\r\n"])
+    request.headers.replace(name, value)

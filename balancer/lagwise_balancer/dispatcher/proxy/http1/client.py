@@ -3,11 +3,13 @@
 from typing import Any, Final, cast, final
 
 from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser
+from mypy_extensions import i64
 
 from lagwise_balancer.dispatcher.proxy.connection import ClientConnection
 from lagwise_balancer.dispatcher.proxy.context import ProxyContext
 from lagwise_balancer.dispatcher.proxy.exchange import Exchange
 from lagwise_balancer.dispatcher.proxy.headers import Headers
+from lagwise_balancer.dispatcher.proxy.http1 import plain
 from lagwise_balancer.dispatcher.proxy.http1.framing import with_headers
 from lagwise_balancer.dispatcher.proxy.http1.request_line import (
     UnusualLine,
@@ -37,12 +39,14 @@ class Client(ClientConnection):
 
     - Only `exchanges[0]` may have started, so responses cannot pass each other.
     - Parser callbacks only collect. Nothing is sent until the whole packet has been checked.
+    - A plain request never reaches the parser, not even its body. Any other reaches it whole.
     - Once `last_request` is set, further bytes are read only to be dropped.
     """
 
     def __init__(self, context: ProxyContext, clients: set[ClientConnection]) -> None:
         super().__init__(context, clients)
-        self.parser = HttpRequestParser(self)
+        self.parser: Any = None  # made when a request first needs it
+        self.plain_left: i64 = 0  # bytes of a plain request's body that are still to come
         self.exchanges: list[Exchange] = []
         self.uploading: Exchange | None = None  # whose body is being parsed
         self.headers: Headers | None = None  # the header or trailer section being parsed
@@ -74,8 +78,8 @@ class Client(ClientConnection):
 
     def data_received(self, data: bytes) -> None:
         if self.opening is not None:
-            data, self.opening = self.opening + data, None
-            if PREFACE.startswith(data[: len(PREFACE)]) and not self.last_request:
+            data, self.opening = self.opening + data if len(self.opening) else data, None
+            if _may_be_preface(data) and not self.last_request:
                 self._on_preface(data)
                 return
         if self.tunnel is not None or self.uploading is not None or self.closing:
@@ -108,7 +112,7 @@ class Client(ClientConnection):
         self.exchanges.clear()
         self.login.close()
         self.uploading = self.tunnel = None
-        self.parser = cast(Any, None)  # it refers back to us
+        self.parser = None  # it refers back to us
 
     def pause_writing(self) -> None:
         self.writable = False
@@ -151,22 +155,15 @@ class Client(ClientConnection):
         keep_alive: bool = parser.should_keep_alive()
         # Only HTTP/1.1 keeps a connection unasked, and asking the parser is slow.
         asked = b"connection" in headers.withheld or b"proxy-connection" in headers.withheld
-        plain = keep_alive and not asked
-        version = "1.1" if plain else parser.get_http_version()
-        upgrade = not plain and parser.should_upgrade()
+        usual = keep_alive and not asked
+        version = "1.1" if usual else parser.get_http_version()
+        upgrade = not usual and parser.should_upgrade()
         unusual, self.unusual = self.unusual, None
         if unusual is None:
             request = Request(parser.get_method(), self.target, version, keep_alive)
         else:
             request = Request(unusual.method, unusual.target, version, keep_alive)
-        self.uploading = self._add_exchange(request)
-        options = self.context.options
-        try:
-            if headers.too_large():
-                raise headers_too_large(self.context.options)
-            request.prepare(headers, upgrade, self.present_identity(), options)
-        except Refusal as refusal:
-            self.refuse(refusal)
+        self._begin_request(request, headers, upgrade)
         if upgrade:
             self.headers = headers  # `_after_upgrade` needs its framing
 
@@ -186,13 +183,8 @@ class Client(ClientConnection):
             return
         if self.headers is not None and self.headers.too_large():
             self.refuse(headers_too_large(self.context.options))
-            return
-        if exchange.request.chunked:
-            exchange.request.trailers = self.headers
-        exchange.request.complete = True
-        self.uploading = self.headers = None
-        self.in_request_line = True
-        self.last_request = not exchange.request.keep_alive
+        else:
+            self._end_request(exchange)
 
     # for the responses and the timeouts
 
@@ -250,7 +242,6 @@ class Client(ClientConnection):
             return
         successor = Http2Client(self.context, self.clients)
         successor.take_over(self)
-        self.parser = cast(Any, None)  # it refers back to us
         successor.data_received(data)
 
     def _close_after(self, last: Response) -> None:
@@ -265,6 +256,24 @@ class Client(ClientConnection):
         elif last.request.complete or last.ends_at_close:  # TLS has no half-close
             self.hang_up()
 
+    def _begin_request(self, request: Request, headers: Headers, upgrade: bool) -> None:
+        self.uploading = self._add_exchange(request)
+        options = self.context.options
+        try:
+            if headers.too_large():
+                raise headers_too_large(options)
+            request.prepare(headers, upgrade, self.present_identity(), options)
+        except Refusal as refusal:
+            self.refuse(refusal)
+
+    def _end_request(self, exchange: Exchange) -> None:
+        if exchange.request.chunked:
+            exchange.request.trailers = self.headers
+        exchange.request.complete = True
+        self.uploading = self.headers = None
+        self.in_request_line = True
+        self.last_request = not exchange.request.keep_alive
+
     def _add_exchange(self, request: Request) -> Exchange:
         exchange = Exchange(self.context, request, Response(self, request), self.login)
         self.exchanges.append(exchange)
@@ -272,8 +281,12 @@ class Client(ClientConnection):
 
     def _parse(self, data: bytes) -> None:
         """In pieces that end wherever a request can end, so that each request's start is known."""
-        start = 0
+        start: i64 = 0
         while start < len(data) and not self.last_request:
+            end = self._read_plain(data, start)
+            if end > start:
+                start = end
+                continue
             end = self._piece_end(data, start)
             self._feed(data if end - start == len(data) else data[start:end])
             start = end
@@ -282,6 +295,42 @@ class Client(ClientConnection):
                 break
         if self.unparsed > self.context.options.max_header_bytes:
             self.refuse(headers_too_large(self.context.options))
+
+    def _read_plain(self, data: bytes, start: i64) -> i64:
+        """Takes the head of a plain request, or a piece of its body. Returns where that ends."""
+        if self.plain_left > 0:
+            end: i64 = len(data)
+            end = min(end, start + self.plain_left)
+            self.plain_left -= end - start
+            self.on_body(data if end - start == len(data) else data[start:end])
+        elif self.in_request_line and len(self.request_start) == 0 and not self.line_refused:
+            end = self._read_plain_head(data, start)
+        else:
+            return start
+        if self.plain_left == 0 and self.uploading is not None:
+            self._end_request(self.uploading)
+        return end
+
+    def _read_plain_head(self, data: bytes, start: i64) -> i64:
+        method = plain.method_at(data, start)
+        target_at: i64 = start + len(method) + 1
+        target_end = plain.target_end(data, target_at) if len(method) else -1
+        if target_end < 0:
+            return start
+        fields_at: i64 = target_end + len(plain.AFTER_TARGET)
+        headers = plain.read_fields(data, fields_at, self.context.options.request_filter)
+        if headers is None:
+            return start
+        end = fields_at + headers.size + 2
+        headers.size += target_end - target_at
+        if self.writable and not self.exchanges:
+            self.phase_for = 0.0
+        self.body_bytes = self.unparsed = 0
+        self.in_request_line = False
+        request = Request(method, data[target_at:target_end], "1.1", plain.keeps_alive(headers))
+        self._begin_request(request, headers, False)
+        self.plain_left = request.length
+        return end
 
     def _piece_end(self, data: bytes, start: int) -> int:
         upload = self.uploading
@@ -306,6 +355,8 @@ class Client(ClientConnection):
             self.in_request_line = b"\n" not in self.request_start
 
     def _run_parser(self, piece: bytes) -> None:
+        if self.parser is None:
+            self.parser = HttpRequestParser(self)
         try:
             self.parser.feed_data(piece)
         except HttpParserUpgrade:
@@ -326,15 +377,15 @@ class Client(ClientConnection):
         if self.unusual is None:
             self.refuse(Refusal(400, "the request is not valid HTTP/1.1"))
         else:
-            self.parser = HttpRequestParser(self)
+            self.parser = None
             self._run_parser(self.unusual.stand_in)
 
     def _after_upgrade(self) -> None:
         """The parser stops at an upgrade request, even before its body."""
-        self.parser = HttpRequestParser(self)
+        self.parser = None
         if self.uploading is not None:
-            framing, self.headers = cast(Headers, self.headers), None
-            framing.pieces = []  # the request keeps the old list
+            framing = Headers(self.context.options.request_filter)
+            framing.withheld, self.headers = cast(Headers, self.headers).withheld, None
             framing.put_framing()
             self._run_parser(with_headers(b"POST / HTTP/1.1\r\n", framing, b"\r\n"))
         elif self.exchanges and self.exchanges[-1].request.upgrade:
@@ -348,3 +399,7 @@ class Client(ClientConnection):
             and not self.held_back
             and self.exchanges[-1].has_room()
         )
+
+
+def _may_be_preface(data: bytes) -> bool:
+    return data.startswith(PREFACE) or PREFACE.startswith(data)

@@ -15,7 +15,8 @@ from lagwise_balancer.dispatcher.proxy.streams import BackendStream
 
 @final
 class BackendConnections:
-    def __init__(self) -> None:
+    def __init__(self, has_name: bool) -> None:
+        self.has_name = has_name  # rather than an address, which takes long to find out
         self.idle: list[Upstream] = []  # newest last
         self.rules = ReuseRules()
         self.looked_up_at = monotonic()
@@ -43,7 +44,7 @@ class ConnectionPool:
 
     def of_backend(self, endpoint: Endpoint) -> BackendConnections:
         if endpoint not in self.backends:
-            self.backends[endpoint] = BackendConnections()
+            self.backends[endpoint] = BackendConnections(endpoint.address.is_name)
         return self.backends[endpoint]
 
     def adopt(self, endpoint: Endpoint, options: ProxyOptions, transport: Any) -> BackendStream:
@@ -77,7 +78,7 @@ class ConnectionPool:
             backend.rules.forget_old_lessons(now)
             _close_expired(backend, now - min(options.pool_timeout, backend.rules.max_idle(True)))
             due = now - backend.looked_up_at >= options.lookup_interval
-            if due and backend.lookup is None and endpoint.address.is_name:
+            if due and backend.lookup is None and backend.has_name:
                 backend.lookup = asyncio.create_task(_look_up(endpoint, backend))
 
     def retire(self, endpoint: Endpoint) -> None:

@@ -1,35 +1,33 @@
 """How HTTP/1.1 writes messages."""
 
 from http import HTTPStatus
-from typing import Final
 
 from lagwise_balancer.dispatcher.pool.lease import Endpoint, Fields
 from lagwise_balancer.dispatcher.proxy.failure import own_body
 from lagwise_balancer.dispatcher.proxy.headers import Headers
+from lagwise_balancer.dispatcher.proxy.http1.plain import OK_LINE
 from lagwise_balancer.dispatcher.proxy.request import Request
-
-_OK: Final = b"HTTP/1.1 200 OK\r\n"
 
 
 def request_head(request: Request, endpoint: Endpoint, added: Fields) -> bytes:
     host = request.host
     if host is None:
         host = endpoint.address.authority.encode()
-    pieces = [request.method, b" ", request.target, b" HTTP/1.1\r\nHost: ", host, b"\r\n"]
-    pieces.extend(request.header_pieces)
-    pieces.append(_lines(added) + b"\r\n" if added else b"\r\n")
-    return b"".join(pieces)
+    lines = request.headers.lines()
+    if added:
+        lines += _lines(added)
+    return b"%b %b HTTP/1.1\r\nHost: %b\r\n%b\r\n" % (request.method, request.target, host, lines)
 
 
 def status_line(status: int, reason: bytes) -> bytes:
-    return _OK if status == 200 and reason == b"OK" else b"HTTP/1.1 %d %b\r\n" % (status, reason)
+    return (
+        OK_LINE if status == 200 and reason == b"OK" else b"HTTP/1.1 %d %b\r\n" % (status, reason)
+    )
 
 
 def with_headers(before: bytes, headers: Headers, after: bytes) -> bytes:
-    """The relayed fields between two other pieces. `headers` cannot be used again."""
-    headers.pieces.insert(0, before)
-    headers.pieces.append(after)
-    return b"".join(headers.pieces)
+    """The relayed fields between two other pieces."""
+    return b"%b%b%b" % (before, headers.lines(), after)
 
 
 def chunk(data: bytes) -> bytes:
@@ -37,7 +35,7 @@ def chunk(data: bytes) -> bytes:
 
 
 def last_chunk(trailers: Headers | None) -> bytes:
-    return b"0\r\n\r\n" if trailers is None else b"0\r\n%b\r\n" % b"".join(trailers.pieces)
+    return b"0\r\n\r\n" if trailers is None else b"0\r\n%b\r\n" % trailers.lines()
 
 
 def own_response(

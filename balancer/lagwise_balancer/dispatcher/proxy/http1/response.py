@@ -1,6 +1,6 @@
 """A response on its way to the client, framed for that client."""
 
-from typing import final
+from typing import Final, final
 
 from mypy_extensions import mypyc_attr
 
@@ -17,6 +17,8 @@ from lagwise_balancer.dispatcher.proxy.http1.framing import (
 from lagwise_balancer.dispatcher.proxy.request import Request
 from lagwise_balancer.dispatcher.proxy.streams import ClientStream
 
+LARGE_PIECE: Final = 16384  # cheaper to write as it is than to copy
+
 
 @final
 @mypyc_attr(acyclic=True, free_list_len=1)  # the connection drops its exchanges when it is lost
@@ -30,7 +32,10 @@ class Response(ClientStream):
         self.keep_alive = request.keep_alive
         self.chunked = False
         self.ends_at_close = False
-        self._output: list[bytes] = []
+        # The pieces that wait for `flush`. There are seldom over two, and a list costs time.
+        self._first = b""
+        self._second = b""
+        self._more: list[bytes] | None = None  # all of them, if there are
 
     def client_host(self) -> str:
         return self.connection.identity.host
@@ -74,12 +79,9 @@ class Response(ClientStream):
             if not headers.is_chunked():
                 coding = b"chunked" if coding is None else coding + b", chunked"
             headers.put(b"Transfer-Encoding", coding or b"")
-        # The fields become the output, so that they are joined only once, with the body.
-        pieces, field = headers.pieces, self._connection_field()
-        pieces.insert(0, status_line(status, reason))
-        pieces.append(field + b"\r\n" if len(field) else b"\r\n")
-        self.begun = True
-        self._output = self._output + pieces if self._output else pieces
+        field = self._connection_field()
+        end = field + b"\r\n" if len(field) else b"\r\n"
+        self._add(with_headers(status_line(status, reason), headers, end))
 
     def send_body(self, data: bytes) -> None:
         self.body_bytes += len(data)
@@ -109,9 +111,14 @@ class Response(ClientStream):
             self.connection.reset()
 
     def flush(self) -> None:
-        data = b"".join(self._output)
-        self._output.clear()
-        self.connection.write(data)
+        first, second, more = self._first, self._second, self._more
+        self._first, self._second, self._more = b"", b"", None
+        if more is not None:
+            self.connection.write(b"".join(more))
+        elif len(second) >= LARGE_PIECE:
+            self.connection.write_both(first, second)
+        else:
+            self.connection.write(first + second if len(second) else first)
 
     def on_backend_progress(self) -> None:
         self.connection.quiet_for = 0.0
@@ -135,4 +142,11 @@ class Response(ClientStream):
 
     def _add(self, data: bytes) -> None:
         self.begun = True
-        self._output.append(data)
+        if len(self._first) == 0:
+            self._first = data
+        elif len(self._second) == 0:
+            self._second = data
+        elif self._more is None:
+            self._more = [self._first, self._second, data]
+        else:
+            self._more.append(data)

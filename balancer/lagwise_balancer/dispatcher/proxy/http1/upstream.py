@@ -7,10 +7,12 @@ from time import monotonic
 from typing import Any, Final, cast, final
 
 from httptools import HttpParserError, HttpParserUpgrade, HttpResponseParser
+from mypy_extensions import i64
 
 from lagwise_balancer.dispatcher.pool.lease import Endpoint, Fields
 from lagwise_balancer.dispatcher.proxy.failure import BROKEN, NOT_READ, NOT_RECEIVED, STALE
 from lagwise_balancer.dispatcher.proxy.headers import Headers
+from lagwise_balancer.dispatcher.proxy.http1 import plain
 from lagwise_balancer.dispatcher.proxy.http1.framing import chunk, last_chunk, request_head
 from lagwise_balancer.dispatcher.proxy.http1.leftovers import leftovers, socket_of
 from lagwise_balancer.dispatcher.proxy.options import ProxyOptions
@@ -37,7 +39,8 @@ class Upstream(BackendStream):
         self.host = ""  # the address that the connection went to
         self.transport: Any = None
         self.transport_write: Any = None  # bound once, since the lookup is slow
-        self.parser = HttpResponseParser(self)
+        self.parser: Any = None  # made when a response first needs it
+        self.expects_plain = True  # its last body had a length, so trying is seldom in vain
         self.served = 0
         self.idle_since = 0.0
         self.tls: Any = None
@@ -64,6 +67,7 @@ class Upstream(BackendStream):
         self.headers: Headers | None = None  # the header or trailer section being parsed
         self.reason = b""
         self.unparsed = 0
+        self.plain_left: i64 = 0  # bytes of a plain response's body that are still to come
         self.received_any = False
         self.in_body = False
         self.ends_at_close = False
@@ -95,6 +99,8 @@ class Upstream(BackendStream):
         elif self.chunked:
             end = b"" if last is None else last_chunk(last.trailers)
             data = b"".join([data, chunk(b"".join(pieces)) if pieces else b"", end])
+        elif len(pieces) == 1:
+            data = data + pieces[0] if len(data) else pieces[0]
         elif pieces:
             data = b"".join([data, *pieces])
         if len(data) and not self.closed:
@@ -157,10 +163,12 @@ class Upstream(BackendStream):
             self._on_closed(clean=False)
             self.transport.abort()
             return
-        self.received_any = True
+        first, self.received_any = not self.received_any, True
         if self.tunnel:
             handler.on_body(data)
-        else:
+        elif self.plain_left > 0:
+            self._read_plain_body(handler, data, 0)
+        elif not (first and self.expects_plain and self._read_plain(handler, data)):
             self._parse(handler, data)
         if self.fault:
             handler.on_failure(NOT_RECEIVED if self.fault == EXPECT_REFUSED else BROKEN, self.fault)
@@ -183,7 +191,7 @@ class Upstream(BackendStream):
             self._read_leftovers()
         # Many servers end TLS without a close_notify, which arrives here as a close with no error.
         self._on_closed(clean=error is None and self.endpoint.address.secure)
-        self.parser = cast(Any, None)  # it refers back to us
+        self.parser = None  # it refers back to us
 
     def pause_writing(self) -> None:
         self.writable = False
@@ -230,6 +238,9 @@ class Upstream(BackendStream):
         elif status == 417 and self.held_body is not None:
             self.rules.holds_bodies, self.fault = False, EXPECT_REFUSED
         elif status >= 200:
+            if len(self.options.via):
+                self._add_via(headers, self.parser.get_http_version())
+            self.reusable = self.parser.should_keep_alive() and self.held_body is None
             self._on_final_headers(handler, status, headers)
         elif status == 101 and self.may_upgrade and self.parser.should_upgrade():
             self.tunnel = True
@@ -259,7 +270,6 @@ class Upstream(BackendStream):
             self.complete = True
 
     def _on_final_headers(self, handler: ResponseHandler, status: int, headers: Headers) -> None:
-        self.reusable = self.parser.should_keep_alive() and self.held_body is None
         if not self.served:
             self.rules.identify(headers.values_of(b"server"))
         if self.asked_to_continue and self.held_body is None:  # it has ignored the header
@@ -267,20 +277,56 @@ class Upstream(BackendStream):
         keep_alive = headers.withheld.get(b"keep-alive")
         if keep_alive is not None:
             self.rules.on_keep_alive(keep_alive)
-        if len(self.options.via):
-            version = self.parser.get_http_version().encode()
-            headers.put(b"Via", b"%b %b" % (version, self.options.via))
         has_body = not self.head_only and status != 204 and status != 304
         if has_body:
             self.in_body = True
-            has_length = b"content-length" in headers.withheld
+            has_length = self.expects_plain = b"content-length" in headers.withheld
             self.ends_at_close = not has_length and not headers.is_chunked()
         else:
             self.complete = True
         handler.on_headers(status, self.reason, headers, has_body)
 
+    def _add_via(self, headers: Headers, version: str) -> None:
+        headers.put(b"Via", b"%b %b" % (version.encode(), self.options.via))
+
+    def _read_plain(self, handler: ResponseHandler, data: bytes) -> bool:
+        """Returns False, having done nothing, unless it is a plain head of a body with a length."""
+        status = plain.status_of(data)
+        if status < 200 or status == 204 or status == 304:
+            return False
+        reason_end = plain.line_end(data, plain.REASON_AT)
+        if reason_end < 0 or self.head_only or self.held_body is not None:
+            return False
+        headers = plain.read_fields(data, reason_end + 2, self.options.response_filter)
+        if headers is None or headers.too_large():
+            return False
+        length = plain.length_of(headers)
+        if length < 0:
+            return False
+        body_at = reason_end + 2 + headers.size + 2
+        is_ok = data.startswith(plain.OK_LINE)
+        self.reason = b"OK" if is_ok else data[plain.REASON_AT : reason_end]
+        self.plain_left, self.unparsed, self.reusable = length, 0, plain.keeps_alive(headers)
+        if len(self.options.via):
+            self._add_via(headers, "1.1")
+        self._on_final_headers(handler, status, headers)
+        self._read_plain_body(handler, data, body_at)
+        return True
+
+    def _read_plain_body(self, handler: ResponseHandler, data: bytes, start: i64) -> None:
+        size: i64 = len(data)
+        end = min(size, start + self.plain_left)
+        self.plain_left -= end - start
+        if end > start:
+            self.on_body(data if end - start == size else data[start:end])
+        self.complete = self.plain_left == 0
+        if end < size:  # the parser judges whether this spoils the connection
+            self._parse(handler, data[end:])
+
     def _parse(self, handler: ResponseHandler, data: bytes) -> None:
         self.unparsed += len(data)
+        if self.parser is None:
+            self.parser = HttpResponseParser(self)
         try:
             self.parser.feed_data(data)
         except HttpParserUpgrade as upgrade:
@@ -291,7 +337,7 @@ class Upstream(BackendStream):
             if not self.complete:
                 self.fault = "the response is not valid HTTP/1.1"
         if self.complete and not self.in_body:
-            self.parser = HttpResponseParser(self)  # the old one cannot be told that no body comes
+            self.parser = None  # the old one cannot be told that no body comes
         elif self.unparsed > self.options.max_header_bytes and not self.complete:
             self.fault = "the response's headers are too large"
 
