@@ -8,6 +8,7 @@ from typing import Any
 from lagwise_balancer.dispatcher.proxy.context import ProxyContext
 from lagwise_balancer.dispatcher.proxy.forwarding import ClientIdentity, peer_host
 from lagwise_balancer.dispatcher.proxy.transports import has_hung_up
+from lagwise_balancer.dispatcher.proxy.writing import Writer
 
 
 class ClientConnection:
@@ -17,7 +18,7 @@ class ClientConnection:
         self.context = context
         self.clients = clients  # all that are open
         self.transport: Any = None
-        self.transport_write: Any = None  # bound once, since the lookup is slow
+        self.writer = Writer(context.connector.batch)
         self.identity = ClientIdentity("", False, context.options)
         # The listener sets these three before `attach`.
         self.secure = False
@@ -33,7 +34,8 @@ class ClientConnection:
         self.unread = 0
 
     def attach(self, transport: Any) -> None:
-        self.transport, self.transport_write = transport, transport.write
+        self.transport = transport
+        self.writer.attach(transport)
         host = self.announced or peer_host(transport.get_extra_info("peername"))
         self.identity = ClientIdentity(
             host, self.secure, self.context.options, self.https_port, self.announced == ""
@@ -42,7 +44,7 @@ class ClientConnection:
 
     def take_over(self, other: "ClientConnection") -> None:
         """The client has turned out to speak this subclass's version of HTTP."""
-        self.transport, self.transport_write = other.transport, other.transport_write
+        self.transport, self.writer = other.transport, other.writer
         self.identity, self.secure = other.identity, other.secure
         self.transport.set_protocol(self)
         self.clients.discard(other)
@@ -67,13 +69,21 @@ class ClientConnection:
     def write(self, data: bytes) -> None:
         if len(data) and not self.closing:
             self.quiet_for = 0.0
-            write = self.transport_write
-            write(data)
+            self.writer.write(data)
+
+    def write_soon(self, data: bytes) -> None:
+        """For a connection that stays open."""
+        if self.half_closed:  # the transport may be about to close by itself
+            self.write(data)
+        elif len(data) and not self.closing:
+            self.quiet_for = 0.0
+            self.writer.write_soon(data)
 
     def write_both(self, first: bytes, second: bytes) -> None:
         """In one system call, without joining them."""
         if not self.closing:
             self.quiet_for = 0.0
+            self.writer.flush()
             self.transport.writelines((first, second))
 
     def set_reading(self, wanted: bool) -> None:
@@ -89,6 +99,7 @@ class ClientConnection:
 
     def hang_up(self) -> None:
         """Close once all is written. A second call stops waiting for a TLS close_notify."""
+        self.writer.flush()
         self.closing = True
         if not self.transport.is_closing():
             self.transport.close()
@@ -98,6 +109,7 @@ class ClientConnection:
 
     def reset(self) -> None:
         """End so that the client cannot take it for the end of a body."""
+        self.writer.flush()
         self.closing = True
         with contextlib.suppress(OSError, AttributeError):
             self._socket().setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))

@@ -17,7 +17,8 @@ from lagwise_balancer.dispatcher.proxy.streams import BackendStream, Connector
 @final
 class BackendConnector(Connector):
     def __init__(self) -> None:
-        self.http1 = ConnectionPool()
+        super().__init__()
+        self.http1 = ConnectionPool(self.batch)
         self.http2: dict[Endpoint, Multiplexer] = {}  # of the backends that may speak it
 
     def take_idle(self, endpoint: Endpoint, request: Request, now: float) -> BackendStream | None:

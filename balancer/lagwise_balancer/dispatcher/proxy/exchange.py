@@ -38,6 +38,7 @@ from lagwise_balancer.dispatcher.proxy.streams import (
     LoginAffinity,
     ResponseHandler,
 )
+from lagwise_balancer.dispatcher.proxy.writing import BUSY_FROM
 
 CLIENT_LEFT: Final = 499  # as nginx logs it
 HALF_CLOSE_WITHIN: Final = 0.02  # seconds
@@ -319,6 +320,7 @@ class Exchange(ResponseHandler):
         if self.route.pool.in_flight >= limit:
             self._fail(503, f"the limit is {limit} requests in flight")
             return
+        self.context.connector.batch.busy = self.route.pool.in_flight >= BUSY_FROM
         if self.login.stream is not None and self._resume_login(self.login.stream, now):
             return
         outcome = self.route.pool.acquire(self.request, now, self.request.opens_stream)

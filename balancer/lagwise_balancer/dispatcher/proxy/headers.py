@@ -6,8 +6,10 @@ from mypy_extensions import i64, mypyc_attr
 
 MAX_CACHED_NAMES: Final = 512
 MAX_CACHED_LENGTH: Final = 64
+MAX_DIGITS: Final = 15
 _SPACE: Final = 0x20
 _CR: Final = 0x0D
+_ZERO: Final = 0x30
 _COLON: Final = 0x3A
 _NO_PIECES: Final[list[bytes]] = []
 _SLOTS: Final = 256
@@ -185,11 +187,23 @@ def spells(data: bytes, start: i64, lower: bytes) -> bool:
     length: i64 = len(lower)
     for at in range(length):
         byte: i64 = data[start + at]
-        if 65 <= byte <= 90:
-            byte += 32
-        if byte != lower[at]:
+        wanted: i64 = lower[at]
+        if byte != wanted and not (65 <= byte <= 90 and byte + 32 == wanted):
             return False
     return True
+
+
+def number_in(data: bytes, start: i64, end: i64) -> i64:
+    """-1 unless all are digits, and at most `MAX_DIGITS`."""
+    if end - start > MAX_DIGITS:
+        return -1
+    number: i64 = 0
+    for at in range(start, end):
+        digit: i64 = data[at]
+        if not _ZERO <= digit <= _ZERO + 9:
+            return -1
+        number = 10 * number + digit - _ZERO
+    return number
 
 
 def _slot(data: bytes, start: i64, end: i64) -> i64:

@@ -8,7 +8,7 @@ from mypy_extensions import mypyc_attr
 from lagwise_balancer.common.network import UNIX
 from lagwise_balancer.dispatcher.pool.lease import Fields, LiveRequest
 from lagwise_balancer.dispatcher.proxy.forwarding import ClientIdentity
-from lagwise_balancer.dispatcher.proxy.headers import HeaderFilter, Headers, values_in
+from lagwise_balancer.dispatcher.proxy.headers import HeaderFilter, Headers, number_in, values_in
 from lagwise_balancer.dispatcher.proxy.https_redirect import https_url, is_acme_challenge
 from lagwise_balancer.dispatcher.proxy.options import ProxyOptions
 from lagwise_balancer.dispatcher.proxy.request_id import identify
@@ -193,7 +193,7 @@ class Request(LiveRequest):
         if b"transfer-encoding" in withheld and (not self.chunked or self.is_http10):
             raise Refusal(400, "Transfer-Encoding needs HTTP/1.1 and must end in chunked")
         stated = withheld.get(b"content-length")
-        length = 0 if stated is None else int(stated.lstrip(b"0") or b"0")
+        length = 0 if stated is None else _length_in(stated)
         if length > options.max_body_bytes:
             raise body_too_large(options)
         self.length, self.has_body = length, self.chunked or length > 0
@@ -260,6 +260,14 @@ def _is_reserved(target: bytes) -> bool:
         if _PERCENT in path:
             path = unquote_to_bytes(path)
     return b"/" + _RESERVED in path.lower().replace(b"\\", b"/")
+
+
+def _length_in(stated: bytes) -> int:
+    """The parser has checked that these are digits."""
+    length = number_in(stated, 0, len(stated))
+    if length >= 0:
+        return length
+    return int(stated.lstrip(b"0") or b"0")
 
 
 def _take_amount(

@@ -11,6 +11,7 @@ from lagwise_balancer.dispatcher.proxy.grpc import GrpcCall
 from lagwise_balancer.dispatcher.proxy.headers import Headers
 from lagwise_balancer.dispatcher.proxy.options import ProxyOptions
 from lagwise_balancer.dispatcher.proxy.request import Request
+from lagwise_balancer.dispatcher.proxy.writing import WriteBatch
 
 
 @mypyc_attr(acyclic=True)
@@ -183,6 +184,9 @@ class LoginAffinity:
 
 class Connector:
     """Gives streams to backends."""
+
+    def __init__(self) -> None:
+        self.batch = WriteBatch()  # which the clients' connections share
 
     def take_idle(self, endpoint: Endpoint, request: Request, now: float) -> BackendStream | None:
         raise NotImplementedError

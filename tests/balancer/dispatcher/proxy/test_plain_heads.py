@@ -17,6 +17,7 @@ from lagwise_balancer.dispatcher.proxy.http1.framing import request_head
 from lagwise_balancer.dispatcher.proxy.http1.upstream import Upstream
 from lagwise_balancer.dispatcher.proxy.reuse import ReuseRules
 from lagwise_balancer.dispatcher.proxy.streams import Connector
+from lagwise_balancer.dispatcher.proxy.writing import WriteBatch
 from lagwise_balancer.dispatcher.proxy_options import read_options
 
 ENDPOINT = Endpoint(Address.parse("127.0.0.1:1"))
@@ -79,7 +80,7 @@ def read_requests(packets, variant=0):
 def upstream_after(packets, by_llhttp, variant=0, method=b"GET"):
     client = client_after([method + b" / HTTP/1.1\r\nHost: h\r\n\r\n"], variant)
     (exchange,) = client.exchanges
-    upstream = Upstream(ENDPOINT, client.context.options, [], ReuseRules())
+    upstream = Upstream(ENDPOINT, client.context.options, [], ReuseRules(), WriteBatch())
     upstream.expects_plain = not by_llhttp
     upstream.begin(exchange, exchange.request, [], 0.0)
     for packet in packets:

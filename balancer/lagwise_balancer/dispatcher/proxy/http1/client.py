@@ -94,6 +94,7 @@ class Client(ClientConnection):
 
     def eof_received(self) -> bool:
         """Returns whether to stay open for writing, which TLS cannot."""
+        self.writer.flush()
         self.half_closed = self.last_request = True
         self.quiet_for = 0.0
         if self.tunnel is not None:
@@ -106,6 +107,7 @@ class Client(ClientConnection):
 
     def connection_lost(self, error: Exception | None) -> None:
         self.closing = True
+        self.writer.discard()
         self.clients.discard(self)
         for exchange in self.exchanges:
             exchange.abandon()
@@ -246,6 +248,7 @@ class Client(ClientConnection):
 
     def _close_after(self, last: Response) -> None:
         """End after a response. Input is read and dropped until the client or the sweep ends it."""
+        self.writer.flush()
         self.closing = self.last_request = True
         self.uploading = self.tunnel = self.held_back = None
         self.set_reading(True)
@@ -314,7 +317,9 @@ class Client(ClientConnection):
     def _read_plain_head(self, data: bytes, start: i64) -> i64:
         method = plain.method_at(data, start)
         target_at: i64 = start + len(method) + 1
-        target_end = plain.target_end(data, target_at) if len(method) else -1
+        if len(method) == 0:
+            return start
+        target_end = plain.target_end(data, target_at)
         if target_end < 0:
             return start
         fields_at: i64 = target_end + len(plain.AFTER_TARGET)

@@ -11,6 +11,7 @@ from lagwise_balancer.dispatcher.proxy.http1.upstream import Upstream
 from lagwise_balancer.dispatcher.proxy.options import ProxyOptions
 from lagwise_balancer.dispatcher.proxy.reuse import ReuseRules
 from lagwise_balancer.dispatcher.proxy.streams import BackendStream
+from lagwise_balancer.dispatcher.proxy.writing import WriteBatch
 
 
 @final
@@ -27,7 +28,8 @@ class BackendConnections:
 class ConnectionPool:
     """There is no cap on the connections to a backend, and so no hidden queue."""
 
-    def __init__(self) -> None:
+    def __init__(self, batch: WriteBatch) -> None:
+        self.batch = batch
         self.backends: dict[Endpoint, BackendConnections] = {}
 
     def take_idle(self, endpoint: Endpoint, now: float, resendable: bool) -> BackendStream | None:
@@ -50,7 +52,7 @@ class ConnectionPool:
     def adopt(self, endpoint: Endpoint, options: ProxyOptions, transport: Any) -> BackendStream:
         """A new connection on which the backend has declined HTTP/2."""
         backend = self.of_backend(endpoint)
-        upstream = Upstream(endpoint, options, backend.idle, backend.rules)
+        upstream = Upstream(endpoint, options, backend.idle, backend.rules, self.batch)
         upstream.connection_made(transport)
         upstream.closed = transport.is_closing()
         if not upstream.closed:
@@ -59,7 +61,7 @@ class ConnectionPool:
 
     async def connect(self, endpoint: Endpoint, options: ProxyOptions) -> BackendStream:
         backend = self.of_backend(endpoint)
-        upstream = Upstream(endpoint, options, backend.idle, backend.rules)
+        upstream = Upstream(endpoint, options, backend.idle, backend.rules, self.batch)
         async with asyncio.timeout(options.connect_timeout):
             await open_connection(
                 cast(asyncio.Protocol, upstream), endpoint.address, options.backend_tls

@@ -14,10 +14,10 @@ from lagwise_balancer.dispatcher.proxy.headers import (
     AUTHORIZATION,
     HeaderFilter,
     Headers,
+    number_in,
     spells,
 )
 
-MAX_LENGTH_DIGITS: Final = 15
 AFTER_TARGET: Final = b" HTTP/1.1\r\n"
 OK_LINE: Final = b"HTTP/1.1 200 OK\r\n"
 REASON_AT: Final = 13  # in a status line
@@ -25,11 +25,11 @@ _METHODS: Final = [b"GET", b"POST", b"PUT", b"DELETE", b"PATCH", b"HEAD", b"OPTI
 _TOKEN: Final = b"!#$%&'*+-.^_`|~0123456789abcdefghijklmnopqrstuvwxyz"  # RFC 9110, 5.6.2
 _IS_TOKEN: Final = bytes([byte in _TOKEN + _TOKEN.upper() for byte in range(256)])
 _FOR_LLHTTP: Final = frozenset([b"transfer-encoding", b"upgrade", b"proxy-connection"])
+_NONE: Final[i64] = -1
 _CR: Final = 13
 _LF: Final = 10
 _SPACE: Final = 32
 _SLASH: Final = 47
-_ZERO: Final = 48
 _COLON: Final = 58
 _DELETE: Final = 127
 
@@ -46,20 +46,20 @@ def method_at(data: bytes, start: i64) -> bytes:
 def target_end(data: bytes, start: i64) -> i64:
     """-1 unless the rest of the request line is plain."""
     end = _end_of_text(data, start, _SPACE + 1)
-    return end if _has_at(data, end, AFTER_TARGET) else -1
+    return end if _has_at(data, end, AFTER_TARGET) else _NONE
 
 
 def status_of(data: bytes) -> i64:
     """-1 unless a plain status line begins so."""
     if len(data) < REASON_AT or not data.startswith(b"HTTP/1.1 ") or data[REASON_AT - 1] != _SPACE:
         return -1
-    return _number(data, REASON_AT - 4, REASON_AT - 1)
+    return number_in(data, REASON_AT - 4, REASON_AT - 1)
 
 
 def line_end(data: bytes, start: i64) -> i64:
     """Where the CRLF is. -1 if anything but printable ASCII comes first."""
     end = _end_of_text(data, start, _SPACE)
-    return end if _is_crlf(data, end) else -1
+    return end if _is_crlf(data, end) else _NONE
 
 
 def read_fields(data: bytes, start: i64, header_filter: HeaderFilter) -> Headers | None:
@@ -93,7 +93,7 @@ def read_fields(data: bytes, start: i64, header_filter: HeaderFilter) -> Headers
 def length_of(headers: Headers) -> i64:
     """The Content-Length of plain fields, or -1 if there is none."""
     stated = headers.withheld.get(b"content-length")
-    return -1 if stated is None else _number(stated, 0, len(stated))
+    return _NONE if stated is None else number_in(stated, 0, len(stated))
 
 
 def keeps_alive(headers: Headers) -> bool:
@@ -104,11 +104,12 @@ def keeps_alive(headers: Headers) -> bool:
 
 def _withhold(withheld: dict[bytes, bytes], key: bytes, value: bytes) -> bool:
     """Returns False if the field is not plain."""
-    if len(value) == 0 or value[-1] == _SPACE or key in withheld:
-        return False
+    before = len(withheld)
     withheld[key] = value
+    if len(withheld) == before or len(value) == 0 or value[-1] == _SPACE:
+        return False
     if key == b"content-length":
-        return len(value) <= MAX_LENGTH_DIGITS and _number(value, 0, len(value)) >= 0
+        return number_in(value, 0, len(value)) >= 0
     if key == b"connection":
         return _is(value, b"keep-alive") or _is(value, b"close")
     return key not in _FOR_LLHTTP
@@ -125,7 +126,12 @@ def _is(value: bytes, lower: bytes) -> bool:
 
 
 def _is_crlf(data: bytes, at: i64) -> bool:
-    return at + 1 < len(data) and data[at] == _CR and data[at + 1] == _LF
+    length: i64 = len(data)
+    if at < 0 or at + 1 >= length:
+        return False
+    first: i64 = data[at]
+    second: i64 = data[at + 1]
+    return first == _CR and second == _LF
 
 
 def _has_at(data: bytes, start: i64, wanted: bytes) -> bool:
@@ -136,17 +142,6 @@ def _has_at(data: bytes, start: i64, wanted: bytes) -> bool:
     while at < length and data[start + at] == wanted[at]:
         at += 1
     return at == length
-
-
-def _number(data: bytes, start: i64, end: i64) -> i64:
-    """-1 unless all are digits."""
-    number: i64 = 0
-    for at in range(start, end):
-        digit: i64 = data[at]
-        if not _ZERO <= digit <= _ZERO + 9:
-            return -1
-        number = 10 * number + digit - _ZERO
-    return number
 
 
 # In these two loops, the test for 0 lets the C compiler drop its own checks of the index.

@@ -1,6 +1,6 @@
 """A response on its way to the client, framed for that client."""
 
-from typing import Final, final
+from typing import final
 
 from mypy_extensions import mypyc_attr
 
@@ -16,8 +16,7 @@ from lagwise_balancer.dispatcher.proxy.http1.framing import (
 )
 from lagwise_balancer.dispatcher.proxy.request import Request
 from lagwise_balancer.dispatcher.proxy.streams import ClientStream
-
-LARGE_PIECE: Final = 16384  # cheaper to write as it is than to copy
+from lagwise_balancer.dispatcher.proxy.writing import LARGE_WRITE
 
 
 @final
@@ -115,8 +114,10 @@ class Response(ClientStream):
         self._first, self._second, self._more = b"", b"", None
         if more is not None:
             self.connection.write(b"".join(more))
-        elif len(second) >= LARGE_PIECE:
+        elif len(second) >= LARGE_WRITE:
             self.connection.write_both(first, second)
+        elif self.keep_alive:
+            self.connection.write_soon(first + second if len(second) else first)
         else:
             self.connection.write(first + second if len(second) else first)
 

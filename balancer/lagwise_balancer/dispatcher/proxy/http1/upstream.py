@@ -20,6 +20,7 @@ from lagwise_balancer.dispatcher.proxy.request import IDEMPOTENT, Request
 from lagwise_balancer.dispatcher.proxy.reuse import ReuseRules
 from lagwise_balancer.dispatcher.proxy.streams import BackendStream, ResponseHandler
 from lagwise_balancer.dispatcher.proxy.transports import unread_bytes
+from lagwise_balancer.dispatcher.proxy.writing import WriteBatch, Writer
 
 EXPECT_REFUSED: Final = "it refuses Expect"
 RACE_WINDOW: Final = 0.5  # a close this soon after a request may have crossed it
@@ -30,7 +31,12 @@ class Upstream(BackendStream):
     """Invariant: it serves one handler, or is in the idle list, or is private, or is closed."""
 
     def __init__(
-        self, endpoint: Endpoint, options: ProxyOptions, idle: list["Upstream"], rules: ReuseRules
+        self,
+        endpoint: Endpoint,
+        options: ProxyOptions,
+        idle: list["Upstream"],
+        rules: ReuseRules,
+        batch: WriteBatch,
     ) -> None:
         super().__init__(endpoint)
         self.options = options
@@ -38,7 +44,7 @@ class Upstream(BackendStream):
         self.rules = rules
         self.host = ""  # the address that the connection went to
         self.transport: Any = None
-        self.transport_write: Any = None  # bound once, since the lookup is slow
+        self.writer = Writer(batch)
         self.parser: Any = None  # made when a response first needs it
         self.expects_plain = True  # its last body had a length, so trying is seldom in vain
         self.served = 0
@@ -104,9 +110,12 @@ class Upstream(BackendStream):
         elif pieces:
             data = b"".join([data, *pieces])
         if len(data) and not self.closed:
+            is_whole = self.written == 0 and last is not None
             self.written += len(data)
-            write = self.transport_write
-            write(data)
+            if is_whole:
+                self.writer.write_soon(data)
+            else:
+                self.writer.write(data)
 
     def half_close(self) -> None:
         self.half_closed = True
@@ -152,12 +161,14 @@ class Upstream(BackendStream):
     # asyncio's callbacks
 
     def connection_made(self, transport: Any) -> None:
-        self.transport, self.transport_write = transport, transport.write
+        self.transport = transport
+        self.writer.attach(transport)
         self.tls = transport.get_extra_info("ssl_object")
         name = transport.get_extra_info("peername")
         self.host = name[0] if name else ""
 
     def data_received(self, data: bytes) -> None:
+        self.writer.flush()
         handler = self.handler
         if handler is None:  # there is no request to which this could be the answer
             self._on_closed(clean=False)
@@ -179,6 +190,7 @@ class Upstream(BackendStream):
 
     def eof_received(self) -> bool:
         """Returns whether to stay open for writing, which TLS cannot."""
+        self.writer.flush()  # `_nothing_acknowledged` counts on that
         if self.tunnel and self.handler is not None and not self.endpoint.address.secure:
             self.handler.on_half_close()
             return True
@@ -187,6 +199,7 @@ class Upstream(BackendStream):
 
     def connection_lost(self, error: Exception | None) -> None:
         self.closed = True
+        self.writer.discard()
         if self.handler is not None:
             self._read_leftovers()
         # Many servers end TLS without a close_notify, which arrives here as a close with no error.
@@ -342,6 +355,7 @@ class Upstream(BackendStream):
             self.fault = "the response's headers are too large"
 
     def _close(self) -> None:
+        self.writer.flush()
         self.closed = True
         if self.half_closed and self.transport.get_write_buffer_size():  # the last of a tunnel
             self.transport.close()

@@ -82,8 +82,7 @@ class Http2Client(ClientConnection):
             return
         data = self.session.output()
         if len(data):
-            write = self.transport_write
-            write(data)
+            self.writer.write(data)
         self._handle(self.session.events())
         if self.blocked:
             for stream in list(self.blocked):
