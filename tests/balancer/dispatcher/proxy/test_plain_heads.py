@@ -1,5 +1,6 @@
 """A plain head skips llhttp, so the proxy must make of it exactly what it makes of it by llhttp."""
 
+import re
 from functools import cache
 from itertools import pairwise
 
@@ -168,9 +169,9 @@ def test_plain_messages_are_relayed_without_a_parser():
 @settings(max_examples=600)
 @given(st.lists(messages(REQUEST_LINES), min_size=1, max_size=3), CUTS, VARIANTS)
 def test_requests_are_read_as_llhttp_reads_them(sent, cuts, variant):
-    data = b"".join(sent)
-    packets = cut(data, cuts)
-    by_llhttp = [data[at : at + 1] for at in range(len(data))]  # no head is ever whole
+    packets = cut(b"".join(sent), cuts)
+    # With a packet's end after each method, no head is whole.
+    by_llhttp = [piece for packet in packets for piece in re.split(rb"(?= /)", packet) if piece]
     assert read_requests(packets, variant) == read_requests(by_llhttp, variant)
 
 
