@@ -1,5 +1,6 @@
 """Compiles the core with mypyc. If that fails, the same source is installed to run interpreted."""
 
+import re
 import runpy
 import sys
 from pathlib import Path
@@ -29,6 +30,19 @@ class BuildCore(build_ext):
             stamp.write_text(compiled["fingerprint"]())
 
 
+def force_inlining(c_file: Path) -> None:
+    """Marks the definitions of the functions in `INLINED`, for GCC and Clang."""
+    names = "|".join(
+        f"{Path(source).stem}.{name}".replace(".", "___")
+        for source, functions in compiled["INLINED"].items()
+        for name in functions
+    )
+    definition = re.compile(rf"^(?=\w+ \*?CPyDef_(?:\w+___)?(?:{names})\(.*\{{$)", re.MULTILINE)
+    marked, count = definition.subn("inline __attribute__((always_inline)) ", c_file.read_text())
+    if count:
+        c_file.write_text(marked)
+
+
 def core_extensions() -> list[Extension]:
     extensions: list[Extension] = mypycify(
         # A first install lacks our dependencies, so no build looks at them, and all build alike.
@@ -44,6 +58,8 @@ def core_extensions() -> list[Extension]:
         debug_level="0",
     )
     for extension in extensions:
+        for source in extension.sources:
+            force_inlining(Path(source))
         extension.extra_compile_args = [
             *extension.extra_compile_args,
             "-ffp-contract=off",  # a fused multiply-add rounds differently from the interpreter

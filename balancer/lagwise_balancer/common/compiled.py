@@ -56,6 +56,28 @@ SOURCES = sorted(
     for source in _ROOT.glob(pattern)
     if not any(map(source.match, _INTERPRETED))
 )
+# The C compiler must inline these, which run for every job. It would not by itself: mypyc's
+# handling of errors makes even a short function look long.
+INLINED = {
+    "model/distributions.py": ("_unit_exponential",),
+    "model/event_heap.py": ("EventHeap.move",),
+    "model/own_jobs.py": ("OwnJobs.admit", "OwnJobs.depart"),
+    "model/twister.py": ("_twist", "_temper"),
+    "estimators/estimates.py": ("Estimate.upper_bound",),
+    "policies/least_score.py": ("LeastScore.break_tie",),
+    "policies/picker.py": (
+        *("Picker.note", "Picker.choose", "Picker.send", "Picker.on_report", "Picker._changing"),
+    ),
+    "policies/view.py": ("View.hedged_queue_length", "View.random"),
+    "simulator/engine.py": ("Simulation._run_servers",),
+    "simulator/feedback.py": (
+        *("SimulatedFeedback.admitted", "SimulatedFeedback.completed", "SimulatedFeedback.deliver"),
+        *("SimulatedFeedback._report", "SimulatedFeedback._delay", "SimulatedFeedback._post"),
+    ),
+    "simulator/servers.py": ("SimulatedServer.admit",),
+    "simulator/stability.py": ("GrowthDetector.note",),
+    "simulator/statistics.py": ("Histogram.add", "Statistics.record", "Statistics._batch_of"),
+}
 STAMP = "compiled.sha256"
 
 

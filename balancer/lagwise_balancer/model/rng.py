@@ -2,23 +2,48 @@
 
 from collections.abc import Callable
 from random import Random
+from types import FunctionType
+from typing import Final, final
 
 from mypy_extensions import i64
 
+from lagwise_balancer.model.twister import CYCLE, Twister
 
+# A `Twister` takes 20 kB, so only a stream that is much used gets one.
+DRAWS_BEFORE_TWISTER: Final = 32 * CYCLE
+
+
+@final
 class Rng:
     """A stream of random numbers, independent of those for other purposes under the same seed.
 
-    Only `Random.random` is used: it is the one method that Python keeps the same across versions.
+    They are those of `Random.random`, the one method that Python keeps the same across versions.
     """
 
     def __init__(self, seed: int, purpose: str) -> None:
-        self._random: Callable[[], float] = Random(f"{seed}/{purpose}").random
+        source = Random(f"{seed}/{purpose}")
+        self._source = source
+        self._random: Callable[[], float] = source.random
+        self._drawn: i64 = 0
+        self._twister: Twister | None = None
 
     def uniform(self) -> float:
         """A number in [0, 1)."""
+        twister = self._twister
+        return self._from_source() if twister is None else twister.uniform()
+
+    def _from_source(self) -> float:
         random = self._random
-        return random()
+        number = random()
+        self._drawn += 1
+        if self._drawn == DRAWS_BEFORE_TWISTER and _is_compiled():  # or else it would be slower
+            self._twister = Twister(self._source)
+        return number
+
+
+def _is_compiled() -> bool:
+    function: object = _is_compiled
+    return not isinstance(function, FunctionType)
 
 
 def weighted_index(cumulative: list[float], uniform: float) -> i64:

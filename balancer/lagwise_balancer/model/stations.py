@@ -40,30 +40,39 @@ class Station:
 class Fcfs(Station):
     def __init__(self, rate: float) -> None:
         super().__init__(rate)
-        self.jobs: list[Job] = []  # mypyc has no fast deque, so finished jobs go in batches
+        # A ring whose length is a power of 2, since mypyc has no fast deque.
+        self.jobs: list[Job] = [_FINISHED] * 4
         self.first: i64 = 0
 
     def admit(self, job: Job, now: float) -> None:
         if self.count == 0:
             self.due = now + job.work / self.rate
-        self.jobs.append(job)
+        elif self.count == len(self.jobs):
+            self._grow()
+        jobs = self.jobs
+        jobs[(self.first + self.count) & (i64(len(jobs)) - 1)] = job
         self.count += 1
 
     def finish(self) -> Job:
-        job = self.jobs[self.first]
-        self.jobs[self.first] = _FINISHED  # frees it now, while it is still in the CPU's cache
-        self.first += 1
+        jobs = self.jobs
+        job = jobs[self.first]
+        jobs[self.first] = _FINISHED  # frees it now, while it is still in the CPU's cache
+        self.first = (self.first + 1) & (i64(len(jobs)) - 1)
         self.count -= 1
-        self.due = self.due + self.jobs[self.first].work / self.rate if self.count else math.inf
-        if self.first > self.count + 16:
-            self.jobs = self.jobs[self.first :]
-            self.first = 0
+        self.due = self.due + jobs[self.first].work / self.rate if self.count else math.inf
         return job
 
     def unfinished(self, now: float) -> list[Job]:
         if self.count:
             self.jobs[self.first].work = (self.due - now) * self.rate
-        return self.jobs[self.first :]
+        return self._in_order()
+
+    def _in_order(self) -> list[Job]:
+        return (self.jobs[self.first :] + self.jobs[: self.first])[: self.count]
+
+    def _grow(self) -> None:
+        self.jobs = self._in_order() + [_FINISHED] * len(self.jobs)
+        self.first = 0
 
 
 class Lcfs(Station):

@@ -1,6 +1,7 @@
 """Job streams. A seed fixes every job, whoever draws it and whatever the policy does."""
 
 from collections.abc import Sequence
+from typing import Final
 
 from mypy_extensions import i64
 
@@ -18,8 +19,8 @@ class Series:
 
 class Drawn(Series):
     def __init__(self, distribution: Distribution, rng: Rng) -> None:
-        self.distribution = distribution
-        self.rng = rng
+        self.distribution: Final = distribution
+        self.rng: Final = rng
 
     def next(self, index: i64) -> float:
         return self.distribution.draw(self.rng)
@@ -35,8 +36,8 @@ class Recorded(Series):
 
 class PoissonTimes(Series):
     def __init__(self, arrival_rate: float, rng: Rng) -> None:
-        self.gap = Exponential(1.0 / arrival_rate)
-        self.rng = rng
+        self.gap: Final = Exponential(1.0 / arrival_rate)
+        self.rng: Final = rng
         self.time = 0.0
 
     def next(self, index: i64) -> float:
@@ -63,9 +64,9 @@ class JobStream:
         self, times: Series, sizes: Series, values: Series, background: Series | None
     ) -> None:
         self.background = background  # each job's server, or -1 for the dispatcher
-        self.times = times
-        self.sizes = sizes
-        self.values = values
+        self.times: Final = times
+        self.sizes: Final = sizes
+        self.values: Final = values
         self.dispatchers: Series | None = None  # each job's, where there are several
         self.classes: Classes | None = None
         self.keys: Series | None = None

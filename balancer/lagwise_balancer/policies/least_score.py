@@ -63,13 +63,13 @@ class LeastScore(Policy):
         if self._ranked:
             self._keep_lowest_rank(offered, best)
         ties: i64 = 0
-        for candidate in offered:
-            ties += i64(candidate.score <= best)
+        for each in range(i64(len(offered))):  # by index, since that counts no references
+            ties += i64(offered[each].score <= best)
         # One draw for every job, tie or not, keeps two runs on the same seed in step.
         wanted = i64(view.random() * float(ties))
         place: i64 = 0
-        for candidate in offered:
-            wanted -= i64(candidate.score <= best)
+        for each in range(i64(len(offered))):
+            wanted -= i64(offered[each].score <= best)
             place += i64(wanted >= 0)
         return offered[place].number
 

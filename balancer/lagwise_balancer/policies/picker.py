@@ -35,9 +35,9 @@ class Picker:
         sees_size: bool,
         rng: Rng,
     ) -> None:
-        self.policy = policy
+        self.policy: Final = policy
         self.estimate = estimate  # the kind; None for a policy that reads no queue length
-        self.estimates = estimates
+        self.estimates: Final = estimates
         self.ledgers = ledgers
         self.sees_size = sees_size
         self.prompt_estimates = [each for each in estimates if isinstance(each, PromptEstimate)]
@@ -51,8 +51,8 @@ class Picker:
         self.index = index_for(policy, estimates)
         self.key_source = policy.key_source()
         self.key_hash: i64 = NO_KEY  # of the job last chosen for
-        self.decision = Decision(tuple(range(len(estimates))))
-        self.view = View(self.decision, estimates, ledgers, system.service_rates, rng)
+        self.decision: Final = Decision(tuple(range(len(estimates))))
+        self.view: Final = View(self.decision, estimates, ledgers, system.service_rates, rng)
 
     def note(self, now: float, request: RequestFacts) -> None:
         """In place of `choose`, for a job whose server is not the policy's to choose."""

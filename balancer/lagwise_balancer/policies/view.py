@@ -1,7 +1,7 @@
 """All that a policy can see. Built-in policies and users' own get the same view."""
 
 import math
-from typing import final
+from typing import Final, final
 
 from mypy_extensions import i64
 
@@ -42,11 +42,11 @@ class View:
         service_rates: list[float],
         rng: Rng,
     ) -> None:
-        self._decision = decision
-        self._estimates = estimates
+        self._decision: Final = decision
+        self._estimates: Final = estimates
         self._ledgers = ledgers  # empty unless the policy tracks its jobs
         self._service_rates = service_rates
-        self._rng = rng
+        self._rng: Final = rng
 
     @property
     def servers(self) -> tuple[int, ...]:

@@ -51,16 +51,16 @@ class Simulation:
         seed: int,
         peer_delay: Distribution | None = None,
     ) -> None:
-        self.pickers = pickers
-        self.stream = stream
-        self.stats = stats
-        self.feedback = SimulatedFeedback(system, pickers, ack_delay, peer_delay, seed)
+        self.pickers: Final = pickers
+        self.stream: Final = stream
+        self.stats: Final = stats
+        self.feedback: Final = SimulatedFeedback(system, pickers, ack_delay, peer_delay, seed)
         self.probe_timeout: float = system.probe_timeout
         self.probing: EventHeap[ProbedJob] = EventHeap()
-        self.servers: list[SimulatedServer] = []
-        self.completions: EventHeap[int] = EventHeap()
+        self.servers: Final[list[SimulatedServer]] = []
+        self.completions: Final[EventHeap[int]] = EventHeap()
         self.preloaded: i64 = 0
-        self.growth = GrowthDetector(system)
+        self.growth: Final = GrowthDetector(system)
         # Every estimate is checked against the truth once in so many arrivals: O(1) a job.
         self.sampling_stride: i64 = max(MIN_SAMPLING_STRIDE, len(system.rates))
         self.next_sample: i64 = stats.warmup if pickers[0].estimate is not None else -1
@@ -81,7 +81,9 @@ class Simulation:
 
     def run(self, arrivals: int) -> None:
         """Play the next so many arrivals."""
-        for _ in range(i64(arrivals)):
+        left: i64 = arrivals
+        while left > 0:  # `for _ in range` would make an int object for each
+            left -= 1
             job = self.stream.next()
             now = job.arrival
             if self.queue_lengths is not None:

@@ -35,7 +35,7 @@ class SimulatedFeedback:
         seed: int,
     ) -> None:
         estimate, interest, source = pickers[0].estimate, pickers[0].interest(), system.feedback
-        self.pickers = pickers
+        self.pickers: Final = pickers
         self.perfect = estimate == "perfect"  # it gets acks with no delay, whatever the source
         uses_source = estimate is not None and not self.perfect
         self.acks: bool = self.perfect or (uses_source and source.acks and delay is not None)
@@ -54,11 +54,11 @@ class SimulatedFeedback:
             self.peers = SimulatedPeers(pickers, peer_delay, seed)
         self.delay = None if self.perfect else delay
         self.server_delays: list[Distribution] | None = None  # if they differ
-        self.rng = Rng(seed, "delays")
-        self.reports: EventHeap[Report] = EventHeap()
+        self.rng: Final = Rng(seed, "delays")
+        self.reports: Final[EventHeap[Report]] = EventHeap()
         self.sequence: i64 = 0
         self.interval: float = system.poll_interval
-        self.polls: EventHeap[int] = EventHeap()
+        self.polls: Final[EventHeap[int]] = EventHeap()
         if uses_source and source.polls:
             self.start_polls(system.poll_interval, seed)
 

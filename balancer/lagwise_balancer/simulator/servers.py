@@ -1,7 +1,7 @@
 """A simulated server: its station, its place among the events, and its links to the dispatchers."""
 
 import math
-from typing import final
+from typing import Final, final
 
 from mypy_extensions import i64
 
@@ -19,7 +19,7 @@ class SimulatedLink:
 
     def __init__(self, dispatcher: i64, estimate: Estimate) -> None:
         self.dispatcher = dispatcher
-        self.estimate = estimate
+        self.estimate: Final = estimate
         self.own = OwnJobs(0, 0)
 
 
@@ -37,9 +37,9 @@ class SimulatedServer:
         self.station: Station = make_station(facts.discipline, facts.slot_rate, facts.slots)
         self.capacity: i64 = facts.capacity
         self.down = False
-        self.completions = completions
-        self.completion: HeapEntry = completions.add(number, math.inf)
-        self.links = links
+        self.completions: Final = completions
+        self.completion: Final[HeapEntry] = completions.add(number, math.inf)
+        self.links: Final = links
 
     def refuses(self) -> bool:
         return self.down or 0 < self.capacity <= self.station.count

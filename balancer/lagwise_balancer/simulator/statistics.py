@@ -53,12 +53,12 @@ class Batch:
         self.wait = 0.0
         self.weighted_response = 0.0
         self.cost = 0.0
-        self.slowdowns = PartialSum()
+        self.slowdowns: Final = PartialSum()
         self.controlled = PartialSum()
         self.background = PartialSum()
         self.classes = [PartialSum() for _ in range(classes)]
         self.paths = [PartialSum() for _ in range(paths)]
-        self.servers = [
+        self.servers: Final = [
             PartialSum() for _ in range(servers if servers <= MAX_SERVERS_WITH_MEANS else 0)
         ]
         self.estimate_errors = PartialSum()
@@ -91,7 +91,7 @@ class Bucket:
 @final
 class Histogram:
     def __init__(self) -> None:
-        self.buckets = [Bucket() for _ in range(BUCKETS)]
+        self.buckets: Final = [Bucket() for _ in range(BUCKETS)]
         self.minimum = math.inf
         self.maximum = 0.0
 
@@ -101,9 +101,19 @@ class Histogram:
         place = (math.log(time) - MIN_LOG) / BUCKET_WIDTH if time > 0.0 else 0.0
         self.buckets[i64(min(max(place, 0.0), BUCKETS - 1.0))].jobs += 1
 
+    def counts(self) -> list[int]:
+        return [int(each.jobs) for each in self.buckets]
+
+    def merge(self, counts: list[int], minimum: float, maximum: float) -> None:
+        """Add the times of another histogram."""
+        for bucket, jobs in zip(self.buckets, counts, strict=True):
+            bucket.jobs += jobs
+        self.minimum = min(self.minimum, minimum)
+        self.maximum = max(self.maximum, maximum)
+
     def quantile(self, share: float) -> float:
         """The least time that `share` of the jobs did not exceed, placed within its bucket."""
-        totals = list(accumulate([int(each.jobs) for each in self.buckets]))
+        totals = list(accumulate(self.counts()))
         wanted = share * totals[-1]
         bucket = bisect_left(totals, wanted)
         beyond = (totals[bucket] - wanted) / int(self.buckets[bucket].jobs)
@@ -250,8 +260,11 @@ class Statistics:
 
     def _batch_of(self, index: i64) -> Batch:
         if not self._batch_start <= index < self._batch_end:  # a division takes long
-            number = (index - self.warmup) * BATCHES // self.jobs
-            self._batch = self.batches[number]
-            self._batch_start = self.warmup + (number * self.jobs + BATCHES - 1) // BATCHES
-            self._batch_end = self.warmup + ((number + 1) * self.jobs + BATCHES - 1) // BATCHES
+            self._find_batch(index)
         return self._batch
+
+    def _find_batch(self, index: i64) -> None:
+        number = (index - self.warmup) * BATCHES // self.jobs
+        self._batch = self.batches[number]
+        self._batch_start = self.warmup + (number * self.jobs + BATCHES - 1) // BATCHES
+        self._batch_end = self.warmup + ((number + 1) * self.jobs + BATCHES - 1) // BATCHES
