@@ -24,7 +24,7 @@ from lagwise_balancer.common.compiled import is_compiled
 
 SERVERS = 4
 ARRIVAL_RATE = 3.0
-TARGETS = [("jsq", "SimPy", 30.0), ("jsq", "Ciw", 100.0), ("jsq-ed, d = 2", "jsq", 1 / 5)]
+TARGETS = [("jsq", "SimPy", 45.0), ("jsq", "Ciw", 100.0), ("jsq-ed, d = 2", "jsq", 1 / 2.5)]
 
 
 def run_lagwise(policy: str, jobs: int, seed: int) -> float:

@@ -1,3 +1,4 @@
+import os
 import signal
 from contextlib import ExitStack
 
@@ -12,6 +13,9 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
 )
 settings.load_profile("seeded")
+
+# The tests already run on every core.
+os.environ["LAGWISE_PROCESSES"] = "1"
 
 # Under nohup or a shell's &, these are ignored, and every child would inherit that. A handler is
 # not inherited.

@@ -8,9 +8,10 @@ from threading import Thread
 from typing import Any
 
 from lagwise.experiments.simulation import run_policy, unsettled_warnings
+from lagwise.processes.computing import usable_cores
 from lagwise.progress import Progress
 from lagwise.study import JobSpan, make_study
-from lagwise.sweeps.local import LocalExecutor, usable_cores
+from lagwise.sweeps.local import LocalExecutor
 from lagwise.sweeps.task import Task, result_of
 from lagwise_balancer.common.errors import RunError
 from lagwise_balancer.simulator.intervals import Interval, around, means_by_batch

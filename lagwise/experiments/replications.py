@@ -6,7 +6,9 @@ from dataclasses import fields, is_dataclass, replace
 from statistics import fmean, stdev
 from typing import Any
 
-from lagwise.experiments.results import Difference, ResultRow
+from lagwise.experiments.results import Difference, ResultRow, add_percentiles
+from lagwise.experiments.run_summary import counts_of
+from lagwise_balancer.simulator.statistics import Histogram, Statistics
 
 MAX_REPLICATIONS = 10_000
 COUNTS = ("jobs", "controlled_jobs", "background_jobs", "lost_jobs")
@@ -18,15 +20,27 @@ def seed_of_replication(number: int, seed: int) -> int:
     return seed + number * 2**64
 
 
-def joined_rows(rows: list[ResultRow]) -> ResultRow:
-    """The runs must have shared a histogram, so that the last has the percentiles of them all."""
+class PooledTimes:
+    """The times of all the replications of one policy, whose percentiles are not means."""
+
+    def __init__(self) -> None:
+        self.responses = Histogram()
+        self.first_tokens = Histogram()
+
+    def add(self, stats: Statistics) -> None:
+        self.responses.merge(*counts_of(stats.histogram))
+        if stats.first_token_histogram is not None:
+            self.first_tokens.merge(*counts_of(stats.first_token_histogram))
+
+
+def joined_rows(rows: list[ResultRow], times: PooledTimes) -> ResultRow:
     if unstable := next((row for row in rows if row.unstable), None):
         return unstable
-    last = next((row for row in reversed(rows) if row.jobs), rows[-1])
-    percentiles = {
-        key: value for key, value in vars(last).items() if key[0] == "p" and key[1].isdigit()
-    }
-    row: ResultRow = replace(_joined(rows), **percentiles, settled=None, replications=len(rows))
+    row: ResultRow = replace(_joined(rows), settled=None, replications=len(rows))
+    if row.jobs:
+        add_percentiles(row, times.responses)
+    if row.p99_first_token is not None:
+        row.p99_first_token = times.first_tokens.quantile(0.99)
     return row
 
 

@@ -15,7 +15,14 @@ from lagwise_balancer.simulator.intervals import (
     mean_of,
     mean_of_part,
 )
-from lagwise_balancer.simulator.statistics import BATCHES, LOST, SHED, TIMED_OUT, Statistics
+from lagwise_balancer.simulator.statistics import (
+    BATCHES,
+    LOST,
+    SHED,
+    TIMED_OUT,
+    Histogram,
+    Statistics,
+)
 from lagwise_loadgen.traces.summary import TraceSummary
 
 FORMAT = 1
@@ -207,9 +214,7 @@ def measured_row(
     row.settled = response.settled
     weighted = mean_of(stats, "weighted_response")
     row.mean_weighted_response, row.mean_weighted_response_ci95 = weighted.mean, weighted.half_width
-    row.p50_response, row.p90_response, row.p95_response, row.p99_response, row.p999_response = (
-        stats.histogram.quantile(share) for share in (0.5, 0.9, 0.95, 0.99, 0.999)
-    )
+    add_percentiles(row, stats.histogram)
     _add_tokens(row, stats)
     has_service_times = not stats.system.has_batching  # a batch serves its jobs together
     if knows_servers and has_service_times:
@@ -246,6 +251,12 @@ def measured_row(
         variance = stats.estimate_squared_error / samples - bias.mean**2
         row.estimate_spread = math.sqrt(max(0.0, variance))
     return row
+
+
+def add_percentiles(row: ResultRow, responses: Histogram) -> None:
+    row.p50_response, row.p90_response, row.p95_response, row.p99_response, row.p999_response = (
+        responses.quantile(share) for share in (0.5, 0.9, 0.95, 0.99, 0.999)
+    )
 
 
 def _add_tokens(row: ResultRow, stats: Statistics) -> None:

@@ -4,10 +4,17 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, closing
 from dataclasses import replace
-from functools import partial
+from pathlib import Path
+from typing import Any
 
-from lagwise.experiments.replications import joined_differences, joined_rows, seed_of_replication
+from lagwise.experiments.replications import (
+    PooledTimes,
+    joined_differences,
+    joined_rows,
+    seed_of_replication,
+)
 from lagwise.experiments.results import (
     Difference,
     ExperimentResults,
@@ -16,6 +23,8 @@ from lagwise.experiments.results import (
     compare_policies,
     measured_row,
 )
+from lagwise.experiments.run_summary import RunSummary
+from lagwise.processes.spare_cores import Advance, Note, SpareCores
 from lagwise.progress import Progress
 from lagwise.study import JobSpan, Study
 from lagwise_balancer.estimators.estimates import DelayAware, TimeAware
@@ -24,11 +33,14 @@ from lagwise_balancer.model.distributions import Constant, with_loss
 from lagwise_balancer.planning.stability import instability
 from lagwise_balancer.policies.builtin.bounded_hash import HASH
 from lagwise_balancer.policies.declaration import PolicyChoice
+from lagwise_balancer.policies.registry import own_classes
 from lagwise_balancer.scenario.distributions import build_delay
+from lagwise_balancer.scenario.schema import Scenario
 from lagwise_balancer.simulator.batching import BatchingSimulation
 from lagwise_balancer.simulator.engine import Simulation
 from lagwise_balancer.simulator.first_servers import FirstServers
-from lagwise_balancer.simulator.statistics import Histogram, Statistics
+from lagwise_balancer.simulator.statistics import Statistics
+from lagwise_loadgen.workload import Workload
 
 DEFAULT_JOBS = 1_000_000
 STABILITY_CHECK_INTERVAL = 20_000  # arrivals
@@ -56,27 +68,19 @@ def simulate(
     results = new_results(study)
     rows: list[list[ResultRow]] = []
     differences: defaultdict[tuple[str, str], list[Difference]] = defaultdict(list)
-    histograms = defaultdict[str, Histogram](Histogram)
-    first_token_histograms = defaultdict[str, Histogram](Histogram)
-
-    def prepare(title: str, number: int, simulation: Simulation) -> None:
-        simulation.stats.histogram = histograms[title]
-        if study.system.has_batching:
-            simulation.stats.first_token_histogram = first_token_histograms[title]
-        for observer in observers:
-            observer(title, number, simulation)
-
+    pooled = [PooledTimes() for _ in study.policies]
     quiet = Progress(quiet=True)
     outer, inner = (quiet, progress) if replications == 1 else (progress, quiet)
-    with outer.stage("simulation", replications, "replications") as advance:
-        for number in range(replications):
-            one = replace(study, seed=seed_of_replication(number, study.seed))
-            runs = [
-                run_policy(
-                    one, each, span, "simulation", inner, partial(prepare, each.title, number)
-                )
-                for each in study.policies
-            ]
+    with (
+        outer.stage("simulation", replications, "replications") as advance,
+        closing(SpareCores(_Runs(study, span, inner, replications, observers))) as cores,
+    ):
+        finished = cores.results()
+        for _ in range(replications):
+            runs = [next(finished) for _ in study.policies]
+            if replications > 1:
+                for times, (_row, stats) in zip(pooled, runs, strict=True):
+                    times.add(stats)
             rows.append([row for row, _ in runs])
             for gap in compare_policies(runs):
                 differences[gap.policy, gap.other_policy].append(gap)
@@ -84,12 +88,89 @@ def simulate(
     if replications == 1:
         results.results, results.differences = rows[0], [gap for (gap,) in differences.values()]
     else:
-        results.results = [joined_rows([*own]) for own in zip(*rows, strict=True)]
+        results.results = [
+            joined_rows(own, times) for times, *own in zip(pooled, *rows, strict=True)
+        ]
         complete = [gaps for gaps in differences.values() if len(gaps) == replications]
         results.differences = [*map(joined_differences, complete)]
     results.warnings = unsettled_warnings(study, results.results) + keyless_warnings(study)
     results.warnings += cold_cache_warnings(study, span)
     return results
+
+
+class _Runs:
+    """Each policy in each replication, as tasks for `SpareCores`."""
+
+    def __init__(
+        self,
+        study: Study,
+        span: JobSpan,
+        progress: Progress,
+        replications: int,
+        observers: Sequence[Observer],
+    ) -> None:
+        self.count = replications * len(study.policies)
+        self.steps = span.total
+        self._study = study
+        self._span = span
+        self._progress = progress
+        self._observers = observers
+        # Observers and users' classes may keep things that this process wants to see. A trace
+        # would have to be read again, which takes longer than most runs on it.
+        plain = not observers and study.workload.recording is None
+        self._movable = [plain and not own_classes(each) for each in study.policies]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        study, policies = self._study, self._study.policies
+        return _runs_in_child, (study.scenario, study.folder, policies, study.seed, self._span)
+
+    def can_move(self, number: int) -> bool:
+        return self._movable[number % len(self._movable)]
+
+    def run(self, number: int, advance: Advance) -> tuple[ResultRow, Statistics]:
+        return self._run(number, advance, self._progress)
+
+    def run_in_child(self, number: int, advance: Advance, note: Note) -> RunSummary:
+        return RunSummary.of(*self._run(number, advance, _RelayedNotes(note)))
+
+    def received(self, sent: RunSummary) -> tuple[ResultRow, Statistics]:
+        return sent.restore(Statistics(self._study.system, self._span.warmup, self._span.jobs))
+
+    def note(self, line: str) -> None:
+        self._progress.note(line)
+
+    def waiting_for(self, number: int) -> AbstractContextManager[Advance]:
+        policy = self._study.policies[number % len(self._movable)]
+        return self._progress.stage(f"{policy.title}, simulation", self.steps)
+
+    def _run(
+        self, number: int, advance: Advance, progress: Progress
+    ) -> tuple[ResultRow, Statistics]:
+        replication, place = divmod(number, len(self._study.policies))
+        study = replace(self._study, seed=seed_of_replication(replication, self._study.seed))
+        policy = study.policies[place]
+
+        def prepare(simulation: Simulation) -> None:
+            for observer in self._observers:
+                observer(policy.title, replication, simulation)
+
+        return run_policy(study, policy, self._span, "simulation", progress, prepare, advance)
+
+
+class _RelayedNotes(Progress):
+    def __init__(self, relay: Note) -> None:
+        super().__init__(quiet=True)
+        self._relay = relay
+
+    def note(self, line: str) -> None:
+        self._relay(line)
+
+
+def _runs_in_child(
+    scenario: Scenario, folder: Path, policies: list[PolicyChoice], seed: int, span: JobSpan
+) -> _Runs:
+    study = Study("", folder, {}, scenario, Workload(scenario, folder), policies, seed)
+    return _Runs(study, span, Progress(quiet=True), 1, ())
 
 
 def unsettled_warnings(study: Study, rows: list[ResultRow]) -> list[str]:
@@ -159,6 +240,7 @@ def run_policy(
     source: ResultSource,
     progress: Progress,
     prepare: Callable[[Simulation], None] = lambda _: None,
+    on_step: Advance = lambda _: None,
 ) -> tuple[ResultRow, Statistics]:
     system = study.system
     stats = Statistics(system, span.warmup, span.jobs)
@@ -197,6 +279,7 @@ def run_policy(
             )
             simulation.run(arrivals)
             advance(arrivals)
+            on_step(arrivals)
             done += arrivals
             # Compiled code does not handle signals, so it runs in short steps to keep Ctrl-C
             # working.

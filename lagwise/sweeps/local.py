@@ -1,28 +1,18 @@
-"""Runs tasks in child processes on this machine.
-
-multiprocessing would import the user's script again in every child, and leave its children running
-when the parent is killed. These children import only Lagwise, and end when their input closes.
-"""
+"""Runs tasks in child processes on this machine."""
 
 import json
-import os
-import queue
 import selectors
 import subprocess
 import sys
-import threading
 from collections.abc import Iterator, Mapping
 from typing import IO, cast
 
+from lagwise.processes.computing import connect_to_parent, start_child
 from lagwise.sweeps.task import Task, TaskExecutor
 from lagwise_balancer.common.errors import RunError
 
 # More threads would compete for the cores, and could change the last digit of a sum.
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
 class LocalExecutor(TaskExecutor):
@@ -34,16 +24,8 @@ class LocalExecutor(TaskExecutor):
 
     def run(self, tasks: list[Task]) -> Iterator[tuple[Task, str]]:
         while len(self._children) < min(self._max_processes, len(tasks)):
-            self._children.append(
-                subprocess.Popen(
-                    [sys.executable, "-P", "-m", __name__, self.folder, json.dumps(sys.path)],
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.PIPE,
-                    text=True,
-                    env=os.environ | self._environment,
-                    start_new_session=True,  # Ctrl-C reaches only the parent
-                )
-            )
+            arguments = self.folder, json.dumps(sys.path)
+            self._children.append(start_child(__name__, arguments, self._environment))
         waiting = tasks[::-1]
         with selectors.DefaultSelector() as busy:
 
@@ -75,18 +57,9 @@ class LocalExecutor(TaskExecutor):
 def _serve() -> None:
     folder, path = sys.argv[1:]
     sys.path += [place for place in json.loads(path) if place not in sys.path]
-    reply_pipe = os.fdopen(os.dup(1), "w", buffering=1)
-    os.dup2(2, 1)  # keeps a policy's own output out of the reply pipe
-    requests: queue.SimpleQueue[str] = queue.SimpleQueue()
-
-    def listen() -> None:
-        for line in os.fdopen(os.dup(0)):
-            requests.put(line)
-        os._exit(0)
-
-    threading.Thread(target=listen, daemon=True).start()
+    next_request, replies = connect_to_parent()
     while True:
-        print(Task(*json.loads(requests.get())).run(folder), file=reply_pipe)
+        print(Task(*json.loads(next_request())).run(folder), file=replies)
 
 
 if __name__ == "__main__":

@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from lagwise.processes.computing import usable_cores
 from lagwise.progress import Progress
 from lagwise.report.folders import check_folder
 from lagwise.sweeps.cluster import ClusterExecutor
-from lagwise.sweeps.local import LocalExecutor, usable_cores
+from lagwise.sweeps.local import LocalExecutor
 from lagwise.sweeps.store import STORE_FILE, PointStore
 from lagwise.sweeps.task import Task, TaskExecutor, result_of
 from lagwise_balancer.common.errors import InputError
