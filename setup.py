@@ -37,7 +37,7 @@ def force_inlining(c_file: Path) -> None:
         for source, functions in compiled["INLINED"].items()
         for name in functions
     )
-    definition = re.compile(rf"^(?=\w+ \*?CPyDef_(?:\w+___)?(?:{names})\(.*\{{$)", re.MULTILINE)
+    definition = re.compile(rf"^(?=\w+ \*?CPyDef_(?:\w+___)?(?:{names})\(.*\)\s\{{$)", re.MULTILINE)
     marked, count = definition.subn("inline __attribute__((always_inline)) ", c_file.read_text())
     if count:
         c_file.write_text(marked)
@@ -63,6 +63,7 @@ def core_extensions() -> list[Extension]:
         extension.extra_compile_args = [
             *extension.extra_compile_args,
             "-ffp-contract=off",  # a fused multiply-add rounds differently from the interpreter
+            "-fno-tree-slp-vectorize",  # a joint load of two fields stalls if they were just stored
             "-fvisibility=hidden",  # lets the compiler inline our functions into one another
             *(["-fno-plt"] if sys.platform == "linux" else []),  # calls into Python directly
         ]

@@ -61,7 +61,10 @@ SOURCES = sorted(
 INLINED = {
     "model/distributions.py": ("_unit_exponential",),
     "model/event_heap.py": ("EventHeap.move",),
+    "model/job.py": ("Job", "Job.__init__"),
     "model/own_jobs.py": ("OwnJobs.admit", "OwnJobs.depart"),
+    "model/report.py": ("Report", "Report.__init__"),
+    "model/rng.py": ("Rng.uniform",),
     "model/twister.py": ("_twist", "_temper"),
     "estimators/estimates.py": ("Estimate.upper_bound",),
     "policies/least_score.py": ("LeastScore.break_tie",),

@@ -17,6 +17,7 @@ from lagwise_balancer.model.rng import Rng
 
 # Send times kept for a server that sends no reports. Older jobs count as sent with the oldest kept.
 REMEMBERED_SENDS: Final = 8192
+MAX_EXACT: Final = 2**53  # a float holds every whole number up to this
 NO_EPOCH: Final = -1
 ROUNDING: Final = 1e-12  # fewer jobs may have been lost in a score
 
@@ -92,7 +93,9 @@ class Estimate:
         return self.reported_length + self.tickets - self.admitted
 
     def queue_length(self, now: float) -> float:
-        return float(self.upper_bound() + self.external_jobs)
+        # With known bounds, the C compiler leaves out the path for huge integers.
+        jobs = self.reported_length + self.tickets - self.admitted + self.external_jobs
+        return float(min(max(jobs, i64(-MAX_EXACT)), i64(MAX_EXACT)))
 
     def hedged_queue_length(self, now: float, rng: Rng) -> float:
         """What a rule should use: the same, unless other replicas would then herd with us."""

@@ -33,7 +33,7 @@ class CountHistory:
         if time >= self.changed_at:
             return self.latest
         changes = self._changes_until(time)
-        return self.counts[changes - 1] if changes else self.first
+        return i64(self.counts[changes - 1]) if changes else self.first
 
     def _changes_until(self, time: float) -> i64:
         low: i64 = 0

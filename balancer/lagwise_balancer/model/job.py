@@ -28,7 +28,7 @@ class RequestFacts:
 
     def key_hash(self, source: KeySource) -> i64:
         key = self.part(source.kind, source.name)
-        return hash_of(key) if key else NO_KEY
+        return hash_of(key) if key else i64(NO_KEY)
 
     def prompt(self) -> Prompt | None:
         """If it is a request to a language model, and could be read."""
@@ -70,4 +70,4 @@ class Job(RequestFacts):
         self.own_position: i64 = 0  # the same among its own dispatcher's jobs
 
     def key_hash(self, source: KeySource) -> i64:
-        return hash_of(source.text_of(self.key)) if self.key > 0 else NO_KEY
+        return hash_of(source.text_of(self.key)) if self.key > 0 else i64(NO_KEY)

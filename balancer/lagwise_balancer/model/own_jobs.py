@@ -21,4 +21,4 @@ class OwnJobs:
 
     def depart(self, own: bool) -> None:
         self.count -= i64(own)
-        self.last_position = max(self.last_position - 1, self.count) if self.count else 0
+        self.last_position = max(self.last_position - 1, self.count) if self.count else i64(0)

@@ -9,7 +9,7 @@ from mypy_extensions import i64
 
 from lagwise_balancer.model.twister import CYCLE, Twister
 
-# A `Twister` takes 20 kB, so only a stream that is much used gets one.
+# A `Twister` takes 25 kB, so only a stream that is much used gets one.
 DRAWS_BEFORE_TWISTER: Final = 32 * CYCLE
 
 

@@ -16,7 +16,7 @@ from mypy_extensions import i64
 from lagwise_balancer.model.event_heap import EventHeap, HeapEntry
 from lagwise_balancer.model.job import Job
 
-_FINISHED: Final = Job(-1, 0.0, 0.0, 0.0)
+_NO_JOB: Final = Job(-1, 0.0, 0.0, 0.0)
 
 
 class Station:
@@ -40,8 +40,9 @@ class Station:
 class Fcfs(Station):
     def __init__(self, rate: float) -> None:
         super().__init__(rate)
-        # A ring whose length is a power of 2, since mypyc has no fast deque.
-        self.jobs: list[Job] = [_FINISHED] * 4
+        # A ring whose length is a power of 2, since mypyc has no fast deque. A finished job stays
+        # until a new one takes its place, so that its memory is free just in time for the next.
+        self.jobs: list[Job] = [_NO_JOB] * 4
         self.first: i64 = 0
 
     def admit(self, job: Job, now: float) -> None:
@@ -56,7 +57,6 @@ class Fcfs(Station):
     def finish(self) -> Job:
         jobs = self.jobs
         job = jobs[self.first]
-        jobs[self.first] = _FINISHED  # frees it now, while it is still in the CPU's cache
         self.first = (self.first + 1) & (i64(len(jobs)) - 1)
         self.count -= 1
         self.due = self.due + jobs[self.first].work / self.rate if self.count else math.inf
@@ -71,7 +71,7 @@ class Fcfs(Station):
         return (self.jobs[self.first :] + self.jobs[: self.first])[: self.count]
 
     def _grow(self) -> None:
-        self.jobs = self._in_order() + [_FINISHED] * len(self.jobs)
+        self.jobs = self._in_order() + [_NO_JOB] * len(self.jobs)
         self.first = 0
 
 

@@ -8,20 +8,21 @@ float object of every number.
 from random import Random
 from typing import Final, final
 
-from mypy_extensions import i64, mypyc_attr
+from mypy_extensions import i64
 
 CYCLE: Final = 312  # the numbers that one pass over the 624 words of the state gives
 MIDDLE: Final = 198  # word n is renewed from word n + 397, which is so many pairs further on
 
 
 @final
-@mypyc_attr(acyclic=True)
 class WordPair:
-    """The two words of 32 bits from which one number is made."""
+    """The two words of 32 bits from which one number is made. Links cost less than indexes."""
 
     def __init__(self, high: i64, low: i64) -> None:
         self.high = high
         self.low = low
+        self.following: WordPair = self
+        self.middle: WordPair = self
 
 
 @final
@@ -32,16 +33,17 @@ class Twister:
         if words[2 * CYCLE] != 2 * CYCLE:
             raise ValueError("the generator is in the middle of its state")
         pairs = [WordPair(words[2 * n], words[2 * n + 1]) for n in range(CYCLE)]
-        self._pairs: Final = pairs + pairs  # so that no index has to wrap around
-        self._place: i64 = 0
+        for place, pair in enumerate(pairs):
+            pair.following = pairs[(place + 1) % CYCLE]
+            pair.middle = pairs[(place + MIDDLE) % CYCLE]
+        self._pair = pairs[0]
 
     def uniform(self) -> float:
-        place = self._place
-        self._place = place + 1 if place < CYCLE - 1 else 0
-        pair = self._pairs[place]
-        high = pair.high = _twist(pair.high, pair.low, self._pairs[place + MIDDLE].low)
-        following = self._pairs[place + 1].high
-        low = pair.low = _twist(pair.low, following, self._pairs[place + MIDDLE + 1].high)
+        pair = self._pair
+        high = _twist(pair.high, pair.low, pair.middle.low)
+        low = _twist(pair.low, pair.following.high, pair.middle.following.high)
+        pair.high, pair.low = high, low
+        self._pair = pair.following
         return float((_temper(high) >> 5 << 26) | (_temper(low) >> 6)) / 9007199254740992.0
 
 

@@ -101,7 +101,7 @@ class SimulatedFeedback:
                 self.respond(server, job, now, link.own.count, True, 1.0)
             if self.acks:
                 report = self._report(server, link)
-                report.job, report.position = job.ticket if own else 0, job.position
+                report.job, report.position = job.ticket if own else i64(0), job.position
                 report.sojourn = now - job.admitted_at
                 self._post(report, link, now, delay)
 
@@ -117,7 +117,7 @@ class SimulatedFeedback:
             delay = self._delay(server)
             for link in server.links:
                 report = self._report(server, link)
-                report.job = job.ticket if link.dispatcher == job.dispatcher else 0
+                report.job = job.ticket if link.dispatcher == job.dispatcher else i64(0)
                 self._post(report, link, now, delay)
 
     def count_own(self, server: SimulatedServer, link: SimulatedLink, now: float) -> None:

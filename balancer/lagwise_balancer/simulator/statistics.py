@@ -186,7 +186,8 @@ class Statistics:
         if server >= 0:
             totals = self.servers[server]
             service = job.size / totals.rate
-            wait = max(0.0, response - service)
+            excess = response - service
+            wait = 0.5 * (excess + abs(excess))  # the greater of it and 0, with no branch to guess
             totals.busy += service / totals.slots
             (batch.servers[server] if batch.servers else totals.responses).add(response)
             batch.wait += wait
