@@ -26,11 +26,12 @@ REPORT_INTERVAL = 0.1
 MAX_AHEAD = 64  # tasks for each process, whose results wait in memory for an earlier one
 
 Result = TypeVar("Result")
+Result_co = TypeVar("Result_co", covariant=True)
 Advance = Callable[[int], None]
 Note = Callable[[str], None]
 
 
-class Tasks(Protocol[Result]):
+class Tasks(Protocol[Result_co]):
     """A child gets a pickled copy, and calls only `run_in_child`."""
 
     count: int
@@ -38,11 +39,11 @@ class Tasks(Protocol[Result]):
 
     def can_move(self, number: int) -> bool: ...
 
-    def run(self, number: int, advance: Advance) -> Result: ...
+    def run(self, number: int, advance: Advance) -> Result_co: ...
 
     def run_in_child(self, number: int, advance: Advance, note: Note) -> Any: ...
 
-    def received(self, sent: Any) -> Result: ...
+    def received(self, sent: Any) -> Result_co: ...
 
     def note(self, line: str) -> None: ...
 
