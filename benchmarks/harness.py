@@ -32,7 +32,6 @@ HAPROXY = """
 global
     nbthread 1
     maxconn 4000
-{tuning}
 defaults
     mode http
     timeout connect 5s
@@ -193,10 +192,11 @@ def haproxy(
         f"    server s{p} 127.0.0.1:{p} check weight {50 * w} maxconn {maxconn}"
         for p, w in zip(ports, weights, strict=True)
     )
+    if conditions.large_bodies:  # larger buffers would make it slower
+        extra = [*extra, "    option splice-response"]
     config = HAPROXY.format(
         port=port,
         tls=f" ssl crt {conditions.certificate}" if conditions.certificate else "",
-        tuning="    tune.bufsize 131072" if conditions.large_bodies else "",
         rule=rule,
         extra="\n".join(extra),
         servers="\n".join(servers),
