@@ -66,7 +66,7 @@ INLINED = {
     "model/report.py": ("Report", "Report.__init__"),
     "model/rng.py": ("Rng.uniform",),
     "model/twister.py": ("_twist", "_temper"),
-    "estimators/estimates.py": ("Estimate.upper_bound",),
+    "estimators/estimates.py": ("Estimate.upper_bound", "Estimate.naive_length"),
     "policies/least_score.py": ("LeastScore.break_tie",),
     "policies/picker.py": (
         *("Picker.note", "Picker.choose", "Picker.send", "Picker.on_report", "Picker._changing"),

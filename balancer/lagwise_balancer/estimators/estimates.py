@@ -6,7 +6,7 @@ Reading an estimate changes nothing that a later reading depends on.
 
 import math
 from collections.abc import Callable
-from typing import Final
+from typing import Final, final
 
 from mypy_extensions import i64
 
@@ -93,6 +93,10 @@ class Estimate:
         return self.reported_length + self.tickets - self.admitted
 
     def queue_length(self, now: float) -> float:
+        return self.naive_length()
+
+    @final
+    def naive_length(self) -> float:
         # With known bounds, the C compiler leaves out the path for huge integers.
         jobs = self.reported_length + self.tickets - self.admitted + self.external_jobs
         return float(min(max(jobs, i64(-MAX_EXACT)), i64(MAX_EXACT)))

@@ -32,7 +32,7 @@ class LeastScore(Policy):
 
     def __init__(self, ranks: list[int]) -> None:
         self.ranks = ranks
-        self.candidates = [Candidate(server, rank) for server, rank in enumerate(ranks)]
+        self.candidates: Final = [Candidate(server, rank) for server, rank in enumerate(ranks)]
         self._ranked = any(ranks)
         self._offered = self.candidates
 
@@ -59,14 +59,15 @@ class LeastScore(Policy):
         return self.break_tie(view, offered, best)
 
     def break_tie(self, view: View, offered: list[Candidate], best: float) -> i64:
+        # One draw for every job, tie or not, keeps two runs on the same seed in step.
+        uniform = view.random()
         best *= 1.0 + TIE if best > 0.0 else 1.0 - TIE
         if self._ranked:
             self._keep_lowest_rank(offered, best)
         ties: i64 = 0
         for each in range(i64(len(offered))):  # by index, since that counts no references
             ties += i64(offered[each].score <= best)
-        # One draw for every job, tie or not, keeps two runs on the same seed in step.
-        wanted = i64(view.random() * float(ties))
+        wanted = i64(uniform * float(ties))
         place: i64 = 0
         for each in range(i64(len(offered))):
             wanted -= i64(offered[each].score <= best)

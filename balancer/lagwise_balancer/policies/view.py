@@ -44,6 +44,7 @@ class View:
     ) -> None:
         self._decision: Final = decision
         self._estimates: Final = estimates
+        self._is_naive = all(type(each) is Estimate for each in estimates)
         self._ledgers = ledgers  # empty unless the policy tracks its jobs
         self._service_rates = service_rates
         self._rng: Final = rng
@@ -75,6 +76,8 @@ class View:
     def hedged_queue_length(self, server: i64) -> float:
         """The same, with the corrections and the random noise that keep replicas from herding."""
         estimate = self._estimates[server]
+        if self._is_naive:  # the same, without two virtual calls
+            return estimate.naive_length() + estimate.extra_work
         return estimate.hedged_queue_length(self._decision.now, self._rng) + estimate.extra_work
 
     def service_rate(self, server: i64) -> float:

@@ -139,9 +139,12 @@ class SimulatedFeedback:
 
     def deliver(self, until: float) -> None:
         """Reports change no station, so they can wait until a decision needs them."""
+        if self.peers is not None or self.reports.next_due <= until:
+            self._deliver(until)
+
+    def _deliver(self, until: float) -> None:
         peers = self.peers
-        while self.reports.next_due <= until:
-            heard_at = self.reports.next_due
+        while (heard_at := self.reports.next_due) <= until:
             if peers is not None:
                 peers.deliver(heard_at)
             report = self.reports.pop()

@@ -19,6 +19,7 @@ MAX_SERVERS_WITH_MEANS: Final = 8  # servers that each get a mean response of th
 BUCKET_WIDTH: Final = 0.01
 MIN_LOG: Final = -30.0
 BUCKETS: Final = 7_000
+PENDING_TIMES: Final = 64
 # How a job can end.
 DONE: Final = "done"
 SHED: Final = "shed"  # by its dispatcher
@@ -89,19 +90,41 @@ class Bucket:
 
 
 @final
+@mypyc_attr(acyclic=True)
+class PendingTime:
+    def __init__(self) -> None:
+        self.seconds = 0.0
+
+
+@final
 class Histogram:
+    """Times go to their buckets many at once, so that the processor overlaps the logarithms."""
+
     def __init__(self) -> None:
         self.buckets: Final = [Bucket() for _ in range(BUCKETS)]
+        self._pending: Final = [PendingTime() for _ in range(PENDING_TIMES)]
+        self._waiting: i64 = 0
         self.minimum = math.inf
         self.maximum = 0.0
 
     def add(self, time: float) -> None:
         self.minimum = min(self.minimum, time)
         self.maximum = max(self.maximum, time)
-        place = (math.log(time) - MIN_LOG) / BUCKET_WIDTH if time > 0.0 else 0.0
-        self.buckets[i64(min(max(place, 0.0), BUCKETS - 1.0))].jobs += 1
+        pending = self._pending[self._waiting]
+        pending.seconds = time
+        self._waiting += 1
+        if self._waiting == PENDING_TIMES:
+            self._flush()
+
+    def _flush(self) -> None:
+        for number in range(self._waiting):
+            time = self._pending[number].seconds
+            place = (math.log(time) - MIN_LOG) / BUCKET_WIDTH if time > 0.0 else 0.0
+            self.buckets[i64(min(max(place, 0.0), BUCKETS - 1.0))].jobs += 1
+        self._waiting = 0
 
     def counts(self) -> list[int]:
+        self._flush()
         return [int(each.jobs) for each in self.buckets]
 
     def merge(self, counts: list[int], minimum: float, maximum: float) -> None:
@@ -140,7 +163,7 @@ class Statistics:
         self._batch_end: i64 = 0
         self.unanswered = {end: [0] * max(1, paths) for end in (SHED, TIMED_OUT, LOST)}  # by class
         self.held = PartialSum()
-        self.servers = [ServerStatistics(facts) for facts in system.servers]
+        self.servers: Final = [ServerStatistics(facts) for facts in system.servers]
         self.fastest: float = max([server.rate for server in self.servers])
         self.histogram = Histogram()
         self.first_token_histogram: Histogram | None = None  # made when it is needed
