@@ -77,7 +77,8 @@ class Member:
         deadline = time.monotonic() + BACKLOG_TIMEOUT
         with selectors.DefaultSelector() as waiting:
             for listener in self._listeners:
-                waiting.register(listener, selectors.EVENT_READ)
+                if listener.fileno() >= 0:  # a crash loop closes them
+                    waiting.register(listener, selectors.EVENT_READ)
             while waiting.select(0) and time.monotonic() < deadline:  # noqa: ASYNC110
                 await asyncio.sleep(0.02)
 

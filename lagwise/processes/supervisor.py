@@ -77,6 +77,9 @@ class Supervisor:
         self.stopping = True
         async with self._turn:
             await self._restart_dead()  # connections may be waiting for them
+            # A dying process seems to run until its last thread has ended, but accepts nothing.
+            await asyncio.gather(*(member.accept_backlog() for member in self.members))
+            await self._restart_dead()
             self._stop_watching()
             for member in self.members:
                 member.start_draining()

@@ -4,6 +4,7 @@ import json
 import signal
 import subprocess
 import sys
+import time
 
 import psutil
 import pytest
@@ -100,6 +101,19 @@ def test_a_shutdown_serves_the_connections_that_wait_for_a_new_process(start, or
     kill(children_of(group.process))
     waiting = send_requests(group.proxy)
     group.process.terminate()
+    assert statuses(waiting) == {200}
+    assert group.process.wait(20) == 0
+
+
+def test_so_does_one_that_begins_just_before_the_deaths_can_be_seen(start, origin):
+    group = start("serve", "--backend", origin().url, "--processes", 2, *FREE_PORTS)
+    members = children_of(group.process)
+    for member in members:
+        member.suspend()
+    waiting = send_requests(group.proxy)
+    group.process.terminate()
+    time.sleep(0.1)
+    kill(members)
     assert statuses(waiting) == {200}
     assert group.process.wait(20) == 0
 
