@@ -16,7 +16,7 @@ from lagwise_balancer.dispatcher.feedback.peers.prompt_outbox import PromptOutbo
 from lagwise_balancer.dispatcher.journal.replay import replay
 from lagwise_balancer.protocol.peer_prompts import PromptNews, decode_blocks, encode_blocks
 from tests.support.gauged_servers import GaugedServer, chat, words
-from tests.support.peers import ScriptedPeer, changes, listen_to, snapshot
+from tests.support.peers import changes, snapshot
 from tests.support.processes import wait_until
 from tests.support.wire import request
 
@@ -30,27 +30,12 @@ def servers(running):
 
 
 @pytest.fixture
-def scripted(running):
-    return running(ScriptedPeer())
-
-
-@pytest.fixture
 def replica(serve):
     def start(backends, *peers, **options):
         urls = [getattr(each, "admin", None) or each.url for each in peers]
         return serve(*backends, policy="llm", dispatcher__peers=urls, **options)
 
     return start
-
-
-@pytest.fixture
-def listener(running):
-    def listen(proxy, token=None):
-        link = listen_to(proxy.admin, token)
-        running(link.wire.socket)
-        return link
-
-    return listen
 
 
 def comes_to(proxy, key, *values):

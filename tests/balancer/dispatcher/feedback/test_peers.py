@@ -13,14 +13,9 @@ from lagwise_balancer.dispatcher.feedback.peers.mesh import Mesh
 from lagwise_balancer.dispatcher.feedback.peers.pacing import Pacer
 from lagwise_balancer.dispatcher.journal.replay import replay
 from lagwise_balancer.protocol import peers as protocol
-from tests.support.peers import ScriptedPeer, changes, listen_to, snapshot
+from tests.support.peers import ScriptedPeer, changes, snapshot
 from tests.support.processes import fetch, wait_until
 from tests.support.wire import GET, Gate, closed_port, response
-
-
-@pytest.fixture
-def scripted(running):
-    return running(ScriptedPeer())
 
 
 @pytest.fixture
@@ -30,16 +25,6 @@ def replica(serve):
         return serve(*backends, policy="auto", dispatcher__peers=urls, **options)
 
     return start
-
-
-@pytest.fixture
-def listener(running):
-    def listen(proxy, token=None):
-        link = listen_to(proxy.admin, token)
-        running(link.wire.socket)
-        return link
-
-    return listen
 
 
 def peers_of(proxy):
