@@ -15,7 +15,7 @@ from lagwise_balancer.common.errors import InputError
 from lagwise_balancer.dispatcher.journal.replay import replay
 from lagwise_balancer.scenario.affinity import read_sticky
 from lagwise_loadgen.driver import Target
-from tests.support.processes import FREE_PORTS, fetch, wait_until
+from tests.support.processes import FREE_PORTS, fetch, metric, wait_until
 from tests.support.studies import study
 from tests.support.wire import Gate, dial, request, response
 
@@ -187,18 +187,26 @@ def test_two_processes_agree_and_count_each_others_requests(backends, start, tmp
     a, b, c = backends.values()
     one = replica([a, b, c], "1")
     other = replica([c, a, b], "2", f"--peer={one.admin}", f"--journal={tmp_path / 'j'}")
-    assert [ask(one, user) for user in USERS] == [ask(other, user) for user in USERS]
-
+    homes = [ask(one, user) for user in USERS]
     home = backends[ask(one, "hot")]
-    seen, clients = len(home.seen), [dial(one.proxy) for _ in range(2)]
+
+    def wait_for_peer_jobs(jobs):
+        wait_until(lambda: metric(other.admin, "lagwise_peer_jobs") == jobs)
+
+    clients = [dial(one.proxy) for _ in range(2)]
     for client in clients:
         client.send(request("GET /wait", "User: hot"))
-    wait_until(lambda: len(home.seen) == seen + 2)
-    wait_until(lambda: ask(other, "hot") != home.name)
+    wait_for_peer_jobs(2)
+    # Only its first decision trusts the report in full. Later ones weigh the report's delay against
+    # the response time, and these backends answer sooner than a report arrives.
+    assert ask(other, "hot") != home.name
     home.gate.open()
+    assert [client.response().body.decode() for client in clients] == [home.name] * 2
     for client in clients:
         client.socket.close()
-    wait_until(lambda: ask(other, "hot") == home.name)
+    wait_for_peer_jobs(0)
+    assert ask(other, "hot") == home.name
+    assert [ask(other, user) for user in USERS] == homes
     other.stop()
     replayed = replay(tmp_path / "j")
     assert replayed.matches == replayed.decisions > len(USERS)
