@@ -21,7 +21,7 @@ from lagwise_balancer.common.textfile import read_lines
 from lagwise_balancer.dispatcher.journal.writer import KIND
 from lagwise_balancer.model.feedback_sources import RESPONSE
 from lagwise_balancer.model.system import System
-from lagwise_loadgen.logs.reader import NGINX_FORMAT
+from lagwise_loadgen.logs.formats import NGINX_FORMAT
 
 MIN_REQUESTS = 200
 MIN_REQUESTS_PER_SERVER = 10

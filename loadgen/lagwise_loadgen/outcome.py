@@ -42,13 +42,6 @@ class Outcome:
     output_tokens: int | None = None
 
     @property
-    def time_between_tokens(self) -> float | None:
-        """The mean over this answer."""
-        if self.response is None or self.first_token is None or (self.output_tokens or 0) < 2:
-            return None
-        return (self.response - self.first_token) / ((self.output_tokens or 0) - 1)
-
-    @property
     def overhead(self) -> float | None:
         """The time outside the queue and service: in the driver, network, proxy and worker's
         timers.

@@ -12,7 +12,7 @@ from lagwise.progress import Progress
 from lagwise.study import JobSpan
 from lagwise_balancer.common.errors import InputError
 from lagwise_balancer.scenario.reader import check
-from lagwise_loadgen.logs.reader import NGINX_FORMAT
+from lagwise_loadgen.logs.formats import NGINX_FORMAT
 from tests.support.processes import lagwise, lagwise_json, refusal
 from tests.support.studies import study
 

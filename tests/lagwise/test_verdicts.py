@@ -18,7 +18,7 @@ from lagwise.advice.speeds import speeds_from_work
 from lagwise.advice.work import share_of_work
 from lagwise.progress import Progress
 from lagwise_balancer.common.errors import InputError
-from lagwise_loadgen.logs.reader import NGINX_FORMAT
+from lagwise_loadgen.logs.formats import NGINX_FORMAT
 from tests.support import logs
 from tests.support.logged_pool import START, LoggedPool, write_log
 

@@ -8,7 +8,8 @@ import pytest
 
 from lagwise_balancer.common.errors import InputError
 from lagwise_loadgen.logs.access_log import NO_SERVER
-from lagwise_loadgen.logs.reader import NGINX_FORMAT, format_of, peek, read_log_lines
+from lagwise_loadgen.logs.formats import NGINX_FORMAT
+from lagwise_loadgen.logs.reader import format_of, read_log_lines
 from tests.support.logs import FORMATS, START, WHOLE_SECONDS, WITH_POOLS, simulate
 
 REQUESTS = simulate(count=40)
@@ -393,9 +394,7 @@ def test_a_last_line_that_was_cut_short_is_no_request():
     assert read(*[line] * 1000, line[:-4]).reading.dropped == {"could not be read": 1}
 
 
-def test_peeking_loses_no_line_and_tables_are_no_logs():
-    head, lines = peek(iter(map(str, range(5000))))
-    assert (head[0], [*lines]) == ("0", [*map(str, range(5000))])
+def test_tables_are_no_logs():
     for table in (
         ["time,server,duration", "2026-03-02T09:00:00Z,10.0.0.1:80,0.100"],
         ['{"timestamp": 1772442000, "output_length": 12}'],

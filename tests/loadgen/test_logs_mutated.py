@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 
 from lagwise_balancer.common.errors import InputError
 from lagwise_loadgen.logs import outcomes
-from lagwise_loadgen.logs.reader import NGINX_FORMAT, format_of, read_log_lines
+from lagwise_loadgen.logs.formats import NGINX_FORMAT
+from lagwise_loadgen.logs.reader import format_of, read_log_lines
 from tests.support.logs import FORMATS, START, simulate
 
 REQUESTS = simulate(count=4)

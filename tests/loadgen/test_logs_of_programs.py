@@ -5,7 +5,8 @@ import time
 
 import pytest
 
-from lagwise_loadgen.logs.reader import NGINX_FORMAT, read_log
+from lagwise_loadgen.logs.formats import NGINX_FORMAT
+from lagwise_loadgen.logs.reader import read_log
 from tests.support.processes import fetch, page, wait_until
 from tests.support.programs import background, free_port
 

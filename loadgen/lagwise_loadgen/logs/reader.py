@@ -3,7 +3,6 @@
 import contextlib
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from itertools import chain
 from pathlib import Path
 
 from lagwise_balancer.common.errors import InputError
@@ -12,7 +11,6 @@ from lagwise_loadgen.logs.access_log import AccessLog, Failures
 from lagwise_loadgen.logs.columns import Columns, Converter
 from lagwise_loadgen.logs.detection import candidates, detect
 from lagwise_loadgen.logs.formats import INFERRED_TEXT, USUAL_NAMES
-from lagwise_loadgen.logs.formats import NGINX_FORMAT as NGINX_FORMAT
 from lagwise_loadgen.logs.json_lines import unwrap
 from lagwise_loadgen.logs.layout import layouts_in
 from lagwise_loadgen.logs.outcomes import KEPT, REASONS, UNREADABLE
@@ -25,19 +23,11 @@ SERVER_AND_DURATION = ("server", "duration")
 MAX_FORMATS = 4  # in one file
 MAX_LINE_LENGTH = 250_000  # longer lines count as unreadable
 _BATCH_LINES, _BATCH_CHARACTERS = 1000, 1_000_000
-_PEEK_LINES = 200
 _MIN_LINES_OF_NEW_FORMAT = 20  # a last line that was cut short is no new format
 _MAX_MINORITIES_TRIED = 10  # detection is slow
 _PROBE_LINES, _PROBE_LINE_LENGTH = 5, 10_000
 _UNREADABLE_SHARE_TO_WARN = 0.05
 _COMMON_LOG = re.compile(r'[^"]{0,512} \[\d\d/\w{3}/\d{4}:[\d:]{8} [-+]\d{4}\] "')
-
-
-def peek(lines: Iterable[str]) -> tuple[list[str], Iterator[str]]:
-    """The first lines, and all the lines from the start, since a pipe can be read only once."""
-    rest = iter(lines)
-    head = _take(rest, _PEEK_LINES)
-    return head, chain(head, rest)
 
 
 def format_of(head: Sequence[str]) -> str | None:
@@ -68,10 +58,6 @@ def ambiguity_in(head: Sequence[str]) -> str | None:
     except InputError as error:
         return None if isinstance(error, MissingFields) else str(error)
     return None
-
-
-def is_access_log(head: Sequence[str]) -> bool:
-    return format_of(head) is not None
 
 
 def read_log(

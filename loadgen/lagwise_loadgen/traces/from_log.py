@@ -10,7 +10,7 @@ from lagwise_balancer.scenario.schema import TraceTable
 from lagwise_loadgen.logs.access_log import AccessLog
 from lagwise_loadgen.logs.formats import USUAL_NAMES
 from lagwise_loadgen.logs.outcomes import REASONS, UNREADABLE
-from lagwise_loadgen.logs.reader import ambiguity_in, format_of, is_access_log, read_log_lines
+from lagwise_loadgen.logs.reader import ambiguity_in, format_of, read_log_lines
 from lagwise_loadgen.logs.reading import FieldUse
 from lagwise_loadgen.traces.arrivals import (
     Arrivals,
@@ -29,7 +29,7 @@ _UNSUCCESSFUL = "failed or were not timed at a server"
 
 
 def is_log(file: TraceFile) -> bool:
-    return is_access_log(file.head)
+    return format_of(file.head) is not None
 
 
 def is_plain_json(file: TraceFile) -> bool:
