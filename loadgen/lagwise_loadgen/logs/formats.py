@@ -3,6 +3,10 @@
 from dataclasses import dataclass, replace
 
 NGINX_FORMAT = "$msec $upstream_addr $upstream_response_time $status"
+# These names of nginx keep their meaning in a log of any format.
+NGINX_TIME = "msec"  # a Unix time in seconds, though it looks like a unit
+NGINX_SECONDS = "upstream_response_time upstream_time urt request_time rt"
+NGINX_CANARY_POOL = "proxy_alternative_upstream_name"  # empty unless a canary got the request
 
 
 @dataclass(frozen=True)
@@ -42,10 +46,10 @@ class LogFormat:
 
 NGINX = LogFormat(
     "nginx",
-    end="msec time_iso8601 time_local",
+    end=f"{NGINX_TIME} time_iso8601 time_local",
     duration="upstream_response_time request_time",
     server="upstream_addr",
-    pool="proxy_alternative_upstream_name proxy_upstream_name proxy_host",
+    pool=f"{NGINX_CANARY_POOL} proxy_upstream_name proxy_host",
     status="status upstream_status",
     grpc_status="upstream_trailer_grpc_status upstream_http_grpc_status",
     advice=f"in nginx, log '{NGINX_FORMAT}'",
@@ -69,7 +73,6 @@ USUAL_NAMES = LogFormat(
     grpc_status=f"grpc_status grpc_code grpc_status_code {NGINX.grpc_status}",
 )
 INFERRED_TEXT = replace(USUAL_NAMES, name="text of an inferred layout")
-NGINX_SECONDS = "upstream_response_time upstream_time urt request_time rt"
 
 _COMBINED = (
     '$remote_addr - $remote_user [$time_local] "$request" $status $body_bytes_sent '

@@ -8,7 +8,13 @@ from http import HTTPStatus
 from statistics import fmean, median
 
 from lagwise_balancer.common.errors import InputError, suggest
-from lagwise_loadgen.logs.formats import INFERRED_TEXT, NGINX_SECONDS, USUAL_NAMES, LogFormat
+from lagwise_loadgen.logs.formats import (
+    INFERRED_TEXT,
+    NGINX_CANARY_POOL,
+    NGINX_SECONDS,
+    USUAL_NAMES,
+    LogFormat,
+)
 from lagwise_loadgen.logs.reading import FieldUse
 from lagwise_loadgen.logs.sample import MOSTLY, Sample, unit_in_name
 from lagwise_loadgen.logs.values import (
@@ -345,8 +351,7 @@ def _find_pool(roles: Roles, sample: Sample) -> list[str]:
                 f"Each value of {name} has one server, so it is taken as that server's name. If it "
                 f"names pools, give --field pool={name}."
             )
-    # ingress-nginx names a canary's pool in a field that is otherwise empty.
-    canary = sample.named("proxy_alternative_upstream_name")
+    canary = sample.named(NGINX_CANARY_POOL)
     return [n for n in names if n in canary] + [n for n in names if n not in canary][:1]
 
 

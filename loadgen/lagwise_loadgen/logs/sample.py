@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable
 
+from lagwise_loadgen.logs.formats import NGINX_TIME
 from lagwise_loadgen.logs.syntax import Record
 from lagwise_loadgen.logs.tokens import UNNAMED
 from lagwise_loadgen.logs.values import text_of, tries_of
@@ -37,7 +38,7 @@ class Sample:
         self._foreign: set[tuple[str, str]] = set()
         for name in sorted(self.texts, key=lambda name: name.count(".")):
             if "headers." not in name.lower():  # a client or a server chose those
-                is_nginx_time = name.endswith(".msec")  # which is no unit
+                is_nginx_time = name.endswith(f".{NGINX_TIME}")
                 parts = (name if is_nginx_time else _split_unit(name)[0]).split(".")
                 for skipped in range(len(parts)):
                     spelling = _plain("".join(parts[skipped:]))
@@ -45,7 +46,7 @@ class Sample:
                     if skipped and not _ABOUT_REQUEST.fullmatch(_plain(parts[skipped - 1])):
                         self._foreign.add((spelling, name))
                 if is_nginx_time:  # unless it follows a duration's name
-                    self._by_spelling[_plain(name.removesuffix(".msec"))].append(name)
+                    self._by_spelling[_plain(name.rpartition(".")[0])].append(name)
 
     def named(self, wanted: str) -> list[str]:
         """The fields with any of these names, in that order, but with empty fields last."""
