@@ -14,6 +14,7 @@ from lagwise_balancer.common.listening import ListenAddress
 from lagwise_balancer.common.network import Address
 from lagwise_balancer.common.paths import user_path
 from lagwise_balancer.dispatcher.config import DispatcherConfig, DnsGroup, naming_pool
+from lagwise_balancer.dispatcher.config_checks import check_pools
 from lagwise_balancer.model.feedback_sources import RESPONSE
 from lagwise_balancer.model.system import System
 from lagwise_balancer.planning.stability import instability
@@ -72,7 +73,7 @@ def read_config(options: ServeOptions) -> DispatcherConfig:
             config.system = replace(config.system, measure_delay=True)
     config = config.with_pools(pools)  # any of them has the settings that all share
     config.routes = scenario.routes or []
-    config.check()
+    check_pools(config)
     return config
 
 

@@ -12,22 +12,15 @@ from lagwise_balancer.common.errors import InputError
 from lagwise_balancer.common.listening import ListenAddress
 from lagwise_balancer.common.network import Address
 from lagwise_balancer.dispatcher.journal.writer import journal_of
-from lagwise_balancer.dispatcher.socket_checks import check_unix_backends
-from lagwise_balancer.estimators.factory import ESTIMATES
 from lagwise_balancer.model.system import QueueSettings, ServerFacts, System
 from lagwise_balancer.planning.plans import complete
 from lagwise_balancer.policies.declaration import PolicyChoice
-from lagwise_balancer.policies.registry import estimate_of, look_up, seed_of
+from lagwise_balancer.policies.registry import look_up, seed_of
 from lagwise_balancer.scenario.affinity import StickySettings
 from lagwise_balancer.scenario.distributions import Delay
 from lagwise_balancer.scenario.routes import DEFAULT_POOL, RouteTable
 from lagwise_balancer.scenario.schema import Mode
 from lagwise_balancer.scenario.serving import HealthTable, ProxyTable
-
-HOW_TO_GIVE = {
-    "size": "set proxy.size_header to Content-Length, or to a header of your own",
-    "value": "set proxy.value_header, give rules as [[proxy.values]], or give its route a value",
-}
 
 
 class DnsGroup(BaseModel):
@@ -91,6 +84,34 @@ class PoolConfig(BaseModel):
             self.states_frozen_after = "frozen_after" in self.health.model_fields_set
         return self
 
+    def pool_bound_parameter(self) -> str | None:
+        return look_up(self.policy.name).pool_bound_parameter(self.policy.parameters)
+
+    def with_policy(self, policy: PolicyChoice) -> Self:
+        """Completed for the present pool, which can take seconds."""
+        system = self.system_for(policy)
+        return self.model_copy(update={"policy": complete(policy, system), "system": system})
+
+    def system_for(self, policy: PolicyChoice) -> System:
+        system = self.system
+        if "queue" in self.by_policy:
+            system = replace(system, queue=QueueSettings() if policy.name == "auto" else None)
+        if "learn_sizes" in self.by_policy:
+            learns = look_up(policy.name).sees_size
+            system = system.with_learned_sizes() if learns else replace(system, learns_sizes=False)
+        return system
+
+    def with_backends(
+        self, kept: Sequence[int], new: Sequence[tuple[Address, ServerFacts]]
+    ) -> Self:
+        backends = [*(self.backends[server] for server in kept), *(address for address, _ in new)]
+        # A policy cannot be built for no servers, so an empty pool keeps its last system.
+        names = [str(address) for address, _ in new]
+        system = self.system.with_servers(kept, [facts for _, facts in new], names)
+        return self.model_copy(
+            update={"backends": backends, "system": system if backends else self.system}
+        )
+
 
 def _own_settings(pool: PoolConfig) -> dict[str, Any]:
     return {key: getattr(pool, key) for key in PoolConfig.model_fields}
@@ -108,7 +129,11 @@ def naming_pool(name: str) -> Iterator[None]:
 
 
 class DispatcherConfig(PoolConfig):
-    """The keys of `PoolConfig` are those of the top-level pool, unless it came from `by_pool`."""
+    """Adds what all pools share. The inherited keys are those of the pool `pool_name`.
+
+    That is the top-level pool, except in the copies that `by_pool` makes for the parts that serve
+    a single pool.
+    """
 
     listen: list[ListenAddress]
     admin: Address
@@ -162,51 +187,6 @@ class DispatcherConfig(PoolConfig):
     def reads_load_headers(self) -> bool:
         return any(pool.system.feedback.load_headers for pool in self._every_pool().values())
 
-    def pool_bound_parameter(self) -> str | None:
-        return look_up(self.policy.name).pool_bound_parameter(self.policy.parameters)
-
-    def check(self) -> None:
-        for name, pool in self.by_pool().items():
-            with naming_pool(name):
-                pool.check_own_pool()
-
-    def check_own_pool(self) -> None:
-        check_unix_backends(self.backends, self.mode, self.health.port, self.gauge_port)
-        name, declaration = self.policy.name, look_up(self.policy.name)
-        must_know = declaration.must_know, ESTIMATES.get(estimate_of(self.policy) or "", "")
-        if "rate" in self.unstated and any("rates" in each for each in must_know):
-            raise InputError(
-                f"servers.rate: is missing, and {name} must know the rates; add it, "
-                "or use a policy that learns them, such as auto"
-            )
-        if self.sticky and self.mode == "redirect":
-            raise InputError(
-                "policy.sticky: a redirect sets no cookie; remove it, "
-                'or set dispatcher.mode = "proxy"'
-            )
-        if self.dns_groups and (key := self.pool_bound_parameter()):
-            raise InputError(f"policy.{key}: discovered servers have no fixed numbers; remove it")
-        needs = declaration.needs
-        learned = needs == "size" and (self.system.learns_sizes or "learn_sizes" in self.by_policy)
-        if learned and declaration.uses_distribution(self.policy.parameters):
-            if len(self.system.with_learned_sizes().few_sizes) < 2:
-                raise InputError(
-                    f"policy: {name} needs each request's size, or the routes to plan for; "
-                    f"{HOW_TO_GIVE['size']}, or give the routes as [[workload.classes]]"
-                )
-        elif needs and not learned and not self._gives(needs):
-            raise InputError(f"policy: {name} needs each request's {needs}; {HOW_TO_GIVE[needs]}")
-        if needs in self.unstated and declaration.uses_distribution(self.policy.parameters):
-            raise InputError(
-                f"policy: {name} plans for the distribution of {needs}s; set workload.{needs}"
-            )
-
-    def _gives(self, amount: str) -> bool:
-        valued = (route for route in self.routes if route.value is not None)
-        return self.proxy.gives(amount) or (
-            amount == "value" and any(self.pool_name in route.pool_weights() for route in valued)
-        )
-
     def of_dispatcher(self, number: int) -> Self:
         journal = self.journal and journal_of(number, self.journal)
         own = {"processes": 1, "seed": seed_of(number, self.seed), "journal": journal}
@@ -224,28 +204,3 @@ class DispatcherConfig(PoolConfig):
                 changes = {key: getattr(theirs, key) for key in keys}
                 pools[name] = pools[name].model_copy(update=changes)
         return self.with_pools(pools).model_copy(update={"own_classes": other.own_classes})
-
-    def with_policy(self, policy: PolicyChoice) -> Self:
-        """Completed for the present pool, which can take seconds."""
-        system = self.system_for(policy)
-        return self.model_copy(update={"policy": complete(policy, system), "system": system})
-
-    def system_for(self, policy: PolicyChoice) -> System:
-        system = self.system
-        if "queue" in self.by_policy:
-            system = replace(system, queue=QueueSettings() if policy.name == "auto" else None)
-        if "learn_sizes" in self.by_policy:
-            learns = look_up(policy.name).sees_size
-            system = system.with_learned_sizes() if learns else replace(system, learns_sizes=False)
-        return system
-
-    def with_backends(
-        self, kept: Sequence[int], new: Sequence[tuple[Address, ServerFacts]]
-    ) -> Self:
-        backends = [*(self.backends[server] for server in kept), *(address for address, _ in new)]
-        # A policy cannot be built for no servers, so an empty pool keeps its last system.
-        names = [str(address) for address, _ in new]
-        system = self.system.with_servers(kept, [facts for _, facts in new], names)
-        return self.model_copy(
-            update={"backends": backends, "system": system if backends else self.system}
-        )

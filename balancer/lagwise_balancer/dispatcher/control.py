@@ -8,6 +8,7 @@ import aiohttp
 
 from lagwise_balancer.common.errors import InputError
 from lagwise_balancer.dispatcher.config import DispatcherConfig, naming_pool
+from lagwise_balancer.dispatcher.config_checks import check_pool
 from lagwise_balancer.dispatcher.feedback.peers.peering import Peering
 from lagwise_balancer.dispatcher.journal.writer import Journal
 from lagwise_balancer.dispatcher.journals import new_journals
@@ -155,7 +156,7 @@ async def _completed(pools: Iterable[DispatcherConfig]) -> list[DispatcherConfig
 
     def complete(config: DispatcherConfig) -> DispatcherConfig:
         with naming_pool(config.pool_name):
-            config.check_own_pool()
+            check_pool(config)
             return config.with_policy(config.policy)
 
     given = list(pools)

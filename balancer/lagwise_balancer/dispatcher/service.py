@@ -16,6 +16,7 @@ from lagwise_balancer.common.running import Running
 from lagwise_balancer.dispatcher.admin.api import admin_app
 from lagwise_balancer.dispatcher.admin.forecast import Forecast
 from lagwise_balancer.dispatcher.config import DispatcherConfig
+from lagwise_balancer.dispatcher.config_checks import check_pools
 from lagwise_balancer.dispatcher.control import Control
 from lagwise_balancer.dispatcher.feedback.peers.group import serving_siblings
 from lagwise_balancer.dispatcher.pool.lease import Pool
@@ -32,7 +33,7 @@ async def dispatch(
     config: DispatcherConfig, read_again: Callable[[], DispatcherConfig] | None = None
 ) -> AsyncIterator[Running]:
     """Runs the dispatcher. Its addresses are the first listener, the admin port, and the rest."""
-    config.check()
+    check_pools(config)
     options = read_options(config)
     async with AsyncExitStack() as stack:
         if config.member is None:
