@@ -66,10 +66,10 @@ def _report(comparison: Comparison) -> str:
     sections = [
         Section("", [summary]),
         *([Section("What was read", items=results.trace.to_lines())] if results.trace else []),
-        *(Section(table.title, table=table) for table in found if "theory" in table.header),
+        *(Section(table.title, table=table) for table in found if table.is_main),
         Section("", remarks(results)),
         *(Section(plot.title, [plot.caption], plot.svg) for plot in plots(comparison)),
-        *(Section(table.title, table=table) for table in found if "theory" not in table.header),
+        *(Section(table.title, table=table) for table in found if not table.is_main),
         Section("Scenario", code=scenario),
     ]
     warnings = [*(results.trace.warnings if results.trace else ()), *results.warnings]

@@ -15,6 +15,7 @@ class TextTable:
     header: list[str]
     rows: list[list[str]]
     labels: int = 1  # how many columns, from the left, hold names
+    is_main: bool = False
 
 
 @dataclass(frozen=True)
@@ -101,14 +102,18 @@ def remarks(results: ExperimentResults) -> list[str]:
 
 
 def _side_by_side(results: ExperimentResults, measure: Measure) -> TextTable:
-    rows = [
-        [policy, *(_mean(results.find(policy, source), measure) for source in SOURCES)]
-        for policy in dict.fromkeys(row.policy for row in results.results)
-    ]
+    """Without a source that has nothing to show, such as theory for batching servers."""
+    policies = list(dict.fromkeys(row.policy for row in results.results))
+    columns = {
+        source: cells
+        for source in SOURCES
+        if any(cells := [_mean(results.find(policy, source), measure) for policy in policies])
+    }
     return TextTable(
         f"{measure.label.capitalize()}, ± 95% interval (paired: simulated on the live jobs)",
-        ["policy", *SOURCES],
-        rows,
+        ["policy", *columns],
+        [list(row) for row in zip(policies, *columns.values(), strict=True)],
+        is_main=True,
     )
 
 

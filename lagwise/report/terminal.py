@@ -29,7 +29,7 @@ def print_table(table: TextTable) -> None:
 
 def print_results(results: ExperimentResults) -> None:
     found = tables(results)
-    found.sort(key=lambda table: "theory" in table.header)  # the main table is printed last
+    found.sort(key=lambda table: table.is_main)  # last, so that it stays on the screen
     for table in found:
         print_table(table)
     for remark in remarks(results):

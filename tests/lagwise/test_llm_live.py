@@ -56,7 +56,11 @@ def test_a_trace_hits_the_same_blocks_live_and_in_simulation(tmp_path, source):
 
 def test_compare_runs_the_bundled_chats_through_four_dispatchers(tmp_path):
     lengths = ("--jobs", 40, "--warmup", 0, "--sim-jobs", 100)
-    output = lagwise_json("compare", "llm", "--policy", "llm", *lengths, cwd=tmp_path)
+    done = lagwise("compare", "llm", "--policy", "llm", *lengths, "--out", tmp_path / "out")
+    assert done.returncode == 0, done.stderr
+    headers = [line.split() for line in done.stdout.splitlines() if line.startswith("policy")]
+    assert headers[-2:] == [["policy", "simulation", "paired", "live"]] * 2  # and no theory
+    output = json.loads((tmp_path / "out" / "results.json").read_text())
     rows = {row["source"]: row for row in output["results"]}
     assert [*rows] == ["simulation", "paired", "live"]
     live = rows["live"]
