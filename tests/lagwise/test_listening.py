@@ -1,11 +1,9 @@
 """`lagwise serve` with several listeners."""
 
-import signal
-
 import pytest
 
 from tests.support.listeners import Authority, ask, connect, socket_folder
-from tests.support.processes import any_alive, children_of, metric, wait_until
+from tests.support.processes import any_alive, children_of, reload, wait_until
 from tests.support.wire import GET, Gate
 
 pytestmark = pytest.mark.slow
@@ -19,12 +17,6 @@ def write_site(file, backend, *names, trusted="127.0.0.1"):
         f"proxy.trusted_proxies = '{trusted}'\n"
         + "".join(f"[[proxy.certificates]]\ncert = '{name}'\n" for name in names)
     )
-
-
-def reload(serve, result):
-    before = metric(serve.admin, "lagwise_reloads_total", result=result)
-    serve.process.send_signal(signal.SIGHUP)
-    wait_until(lambda: metric(serve.admin, "lagwise_reloads_total", result=result) > before)
 
 
 def refuses(url):

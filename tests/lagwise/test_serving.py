@@ -2,7 +2,6 @@
 
 import json
 import os
-import signal
 import ssl
 import sys
 import threading
@@ -14,7 +13,15 @@ import pytest
 import trustme
 
 from lagwise.study import DEMO
-from tests.support.processes import FREE_PORTS, fetch, lagwise_json, metric, refusal, wait_until
+from tests.support.processes import (
+    FREE_PORTS,
+    fetch,
+    lagwise_json,
+    metric,
+    refusal,
+    reload,
+    wait_until,
+)
 from tests.support.wire import GET, Gate, dial, request, response
 
 ANY_PORT = ("--listen", "127.0.0.1:0")
@@ -23,12 +30,6 @@ ANY_PORT = ("--listen", "127.0.0.1:0")
 def scenario(*urls, policy="jsq-0", source="response"):
     servers = "".join(f"[[servers]]\nrate = 1\nurl = '{url}'\n" for url in urls)
     return f"policy = '{policy}'\nfeedback.source = '{source}'\n{servers}"
-
-
-def reload(serve, result="ok"):
-    before = metric(serve.admin, "lagwise_reloads_total", result=result)
-    serve.process.send_signal(signal.SIGHUP)
-    wait_until(lambda: metric(serve.admin, "lagwise_reloads_total", result=result) > before)
 
 
 @contextmanager

@@ -120,6 +120,12 @@ def wait_until(condition, seconds=20):
     return outcome
 
 
+def reload(serve, result="ok"):
+    before = metric(serve.admin, "lagwise_reloads_total", result=result)
+    serve.process.send_signal(signal.SIGHUP)
+    wait_until(lambda: metric(serve.admin, "lagwise_reloads_total", result=result) > before)
+
+
 def children_of(process):
     return psutil.Process(process.pid).children(recursive=True)
 
