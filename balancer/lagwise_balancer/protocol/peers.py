@@ -1,4 +1,4 @@
-"""What a replica tells the peers that listen to it. See docs/reference/protocol.md."""
+"""What a replica tells the peers that listen to it. See docs/reference/peer-protocol.md."""
 
 import heapq
 import json
