@@ -1,17 +1,19 @@
 """Several dispatcher processes that share one port. Each has its own estimates and policy.
 
 This process proxies no requests. It serves the admin port by forwarding each admin request to the
-members and merging their responses.
+members and merging their responses. For a large pool that takes seconds, so a thread does it, and
+probes, peers and restarts do not wait.
 """
 
+import asyncio
 import json
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Collection
 from contextlib import AsyncExitStack, asynccontextmanager, closing
+from itertools import chain
 
 import aiohttp
 from aiohttp import web
 from prometheus_client.core import Metric
-from prometheus_client.parser import text_string_to_metric_families
 
 from lagwise.processes.foreground import Service
 from lagwise.processes.member import Member, member_sockets
@@ -24,6 +26,7 @@ from lagwise_balancer.dispatcher.admin.carried import owners_in
 from lagwise_balancer.dispatcher.admin.merging import merge_json, merge_metrics, shared_lengths
 from lagwise_balancer.dispatcher.admin.metrics import sent_to_peers
 from lagwise_balancer.dispatcher.admin.pages import CONTENT_SECURITY_POLICY, OPEN_PATHS
+from lagwise_balancer.dispatcher.admin.reading import families_in
 from lagwise_balancer.dispatcher.config import DispatcherConfig
 from lagwise_balancer.dispatcher.feedback.peers.group import GroupCounts, sibling_sockets
 from lagwise_balancer.dispatcher.feedback.peers.publisher import Publisher
@@ -77,6 +80,7 @@ class _GroupAdmin:
         self.reloads = {"ok": 0, "failed": 0}
         self._supervisor = supervisor
         self._publisher = publisher
+        self._scraping = asyncio.Lock()
 
     async def handle(self, request: web.BaseRequest) -> web.StreamResponse:
         path, supervisor = request.path, self._supervisor
@@ -88,6 +92,15 @@ class _GroupAdmin:
             return await self._publisher.serve(request)
         if path == "/readyz" and supervisor.stopping:
             raise web.HTTPServiceUnavailable(text="draining\n")
+        if path != "/metrics":
+            return await self._ask_members(request)
+        async with self._scraping:  # in turn, so that no counter falls and few pages are in memory
+            if request.transport is None:  # its client has given up meanwhile
+                raise web.HTTPServiceUnavailable
+            return await self._ask_members(request)
+
+    async def _ask_members(self, request: web.BaseRequest) -> web.Response:
+        path, supervisor = request.path, self._supervisor
         if request.method in ("GET", "HEAD"):
             responses = await supervisor.read(request.raw_path)
         else:
@@ -96,34 +109,42 @@ class _GroupAdmin:
         status, kind, first = max(responses.values(), key=lambda r: r.status, default=NO_RESPONSE)
         shared = shared_lengths(supervisor.config)
         if status == 200 and path == "/metrics":
-            return await metrics_response(request, self._metrics(responses, shared))
+            return await metrics_response(request, await self._metrics(responses, shared))
         if status < 300 and path.startswith(("/status", "/backends", "/pools")) and "json" in kind:
-            answers = [json.loads(each.body) for each in responses.values()]
-            pool = answers[0].get("pool") or request.query.get("pool", DEFAULT_POOL)
-            return web.json_response(merge_json(answers, shared.get(pool, ())), status=status)
+            pool = request.query.get("pool", DEFAULT_POOL)
+            text = await asyncio.to_thread(_merged_json, responses.values(), pool, shared)
+            return web.json_response(text=text, status=status)
         return web.Response(
             status=status, body=first, headers={"Content-Type": kind, **CONTENT_SECURITY_POLICY}
         )
 
-    def _metrics(
+    async def _metrics(
         self, responses: dict[Member, MemberResponse], shared: dict[str, list[str]]
     ) -> list[Metric]:
         members = self._supervisor.members
-        scraped = {
-            member: list(text_string_to_metric_families(response.body.decode()))
-            for member, response in responses.items()
-        }
-        owners = owners_in(family for families in scraped.values() for family in families)
-        totals = (
+        asked = {member: member.admin for member in responses}
+        pages = await asyncio.to_thread(lambda: {m: families_in(responses[m].body) for m in asked})
+        owners = await asyncio.to_thread(owners_in, chain(*pages.values()))
+        # A process that was replaced meanwhile already counts among the carried ones.
+        scraped = {member: pages[member] for member in asked if member.admin is asked[member]}
+        totals = [
             family
             for member in members
             for family in member.counters.totals(scraped.get(member), owners)
-        )
+        ]
+        totals += sent_to_peers(self._publisher)
+        merged = await asyncio.to_thread(merge_metrics, totals, shared)
         reloads = {(result,): count for result, count in self.reloads.items()}
         ours = counter("reloads", "Reloads of the file.", reloads, "result")
         restarts = sum(member.restarts for member in members)
-        merged = merge_metrics([*totals, *sent_to_peers(self._publisher)], shared)
         return [
             *(ours if each.name == ours.name else each for each in merged),
             counter("process_restarts", "Restarts of a dispatcher process.", restarts),
         ]
+
+
+def _merged_json(
+    responses: Collection[MemberResponse], pool: str, shared: dict[str, list[str]]
+) -> str:
+    answers = [json.loads(each.body) for each in responses]
+    return json.dumps(merge_json(answers, shared.get(answers[0].get("pool") or pool, ())))

@@ -21,6 +21,7 @@ from lagwise_balancer.protocol.tokens import credentials, require_token
 
 WATCH_INTERVAL = 0.1
 READ_TIMEOUT, CHANGE_TIMEOUT = 3.0, 300.0  # seconds; a change may have tables to compute
+PROBE_AFTER = 0.5  # of waiting for a page
 log = logging.getLogger("lagwise")
 
 
@@ -142,11 +143,27 @@ class Supervisor:
     async def _forward(
         self, member: Member, method: str, path: str, body: bytes
     ) -> MemberResponse | None:
-        """Returns None if the member's process is dead or still starting."""
+        """Returns None if the member's process is dead or still starting.
+
+        A large pool's page can take any time, so it is awaited while the process answers probes.
+        """
+        asking = asyncio.create_task(self._ask(member, method, path, body, CHANGE_TIMEOUT))
+        try:
+            while method == "GET" and not (await asyncio.wait([asking], timeout=PROBE_AFTER))[0]:
+                probe = await self._ask(member, "GET", "/healthz", b"", READ_TIMEOUT - PROBE_AFTER)
+                if probe in (None, NO_RESPONSE) and not asking.done():
+                    return probe
+            return await asking
+        finally:
+            asking.cancel()
+
+    async def _ask(
+        self, member: Member, method: str, path: str, body: bytes, seconds: float
+    ) -> MemberResponse | None:
         if (admin := member.admin) is None or not member.is_running():
             return None
         headers = {MEMBER_HEADER: self._key, **credentials(self.config.token)}
-        limit = aiohttp.ClientTimeout(READ_TIMEOUT if method == "GET" else CHANGE_TIMEOUT)
+        limit = aiohttp.ClientTimeout(seconds)
         try:
             async with self._session.request(
                 method, admin.url + path, data=body, headers=headers, timeout=limit

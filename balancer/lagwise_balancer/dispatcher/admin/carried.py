@@ -37,7 +37,8 @@ class CarriedCounters:
             self._latest = [family for family in scraped if family.type in CUMULATIVE_TYPES]
         for family in self._carried:
             family.samples = [each for each in family.samples if _owner_of(each) in owners]
-        return self._plus(self._latest if scraped is None else scraped)
+        present = self._latest if scraped is None else scraped
+        return self._plus(present) if self._carried else present
 
     def _plus(self, families: Iterable[Metric]) -> list[Metric]:
         return combine([*families, *self._carried], lambda *_: sum)

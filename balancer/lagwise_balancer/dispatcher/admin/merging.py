@@ -1,6 +1,7 @@
 """One set of figures from those of several dispatcher processes."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from functools import cache
 from statistics import fmean
 from typing import Any
 
@@ -71,9 +72,11 @@ def combine(families: Iterable[Metric], rule_for: Callable[[str, str], Rule]) ->
         for sample in family.samples:
             key = family.name, sample.name, tuple(sample.labels.items())
             values.setdefault(key, []).append(sample.value)
-    for (name, sample_name, labels), found in values.items():
-        rule = rule_for(name, dict(labels).get("pool", DEFAULT_POOL))
-        merged[name].add_sample(sample_name, dict(labels), rule(found))
+    known_rule = cache(rule_for)
+    for (name, sample_name, pairs), found in values.items():
+        labels = dict(pairs)
+        rule = known_rule(name, labels.get("pool", DEFAULT_POOL))
+        merged[name].add_sample(sample_name, labels, rule(found))
     return list(merged.values())
 
 
