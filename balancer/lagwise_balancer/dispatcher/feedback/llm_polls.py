@@ -33,6 +33,7 @@ class LlmPollChannel(PageChannel):
 
     async def _keep_polling(self, backend: Backend) -> None:
         interval, told_size = INTERVAL, None
+        await self._wait_for_turn(backend, interval)
         while True:
             began, own, ticket = time.monotonic(), backend.in_flight, backend.feedback.ticket
             requests, size = await self._read(backend)

@@ -14,11 +14,13 @@ from lagwise_balancer.dispatcher.config import DispatcherConfig
 from lagwise_balancer.dispatcher.feedback.channel import Channel
 from lagwise_balancer.dispatcher.feedback.metrics_page import fetch_page
 from lagwise_balancer.dispatcher.pool.backend import Backend
+from lagwise_balancer.dispatcher.pool.checks import CHECK_SPACING
 from lagwise_balancer.model.report import Report, polled
 from lagwise_balancer.model.rng import Rng
 from lagwise_balancer.protocol.gauges import from_prometheus
 
 MIN_INTERVAL = 0.01  # real seconds
+MAX_POLLED_TOGETHER = 64  # backends
 
 log = logging.getLogger("lagwise")
 
@@ -29,6 +31,11 @@ class PageChannel(Channel):
     def configure(self, config: DispatcherConfig, tls: ssl.SSLContext) -> None:
         self._config, self._tls = config, tls
         self._backends_at = Counter(self._page_address(each).url for each in self.pool.backends)
+
+    async def _wait_for_turn(self, backend: Backend, interval: float) -> None:
+        """Before its first poll. A large pool's polls all at once would hold up the requests."""
+        if len(self.pool.backends) > MAX_POLLED_TOGETHER:
+            await asyncio.sleep(backend.server * CHECK_SPACING % interval)
 
     def _page_address(self, backend: Backend) -> Address:
         address, config = backend.address, self._config
@@ -58,6 +65,7 @@ class PollChannel(PageChannel):
 
     async def _keep_polling(self, backend: Backend) -> None:
         rng, last_fault = Rng(self._config.seed, f"poll delays of {backend.server}"), ""
+        await self._wait_for_turn(backend, self._interval())
         while True:
             began = time.monotonic()
             fault = await self._poll(backend, rng)
@@ -84,7 +92,8 @@ class PollChannel(PageChannel):
         read_at = (began + time.monotonic()) / 2
         # A scenario's delay stands for a gauge that lags.
         delays = self._config.system.delays_of(backend.server)
-        delay = delays[int(rng.uniform() * len(delays))] / config.speedup
+        # No needless draws: after some hours of them, each backend's `Rng` would take 25 kB more.
+        delay = delays[int(rng.uniform() * len(delays)) if len(delays) > 1 else 0] / config.speedup
         asyncio.get_running_loop().call_later(delay, self._deliver, backend, report, read_at)
         return fault
 

@@ -12,6 +12,7 @@ from prometheus_client import CollectorRegistry, Gauge, generate_latest, make_as
 from lagwise.dispatching import ServeOptions, dispatcher_config, read_pools
 from lagwise.experiments.simulation import new_results
 from lagwise_balancer.common.errors import InputError
+from lagwise_balancer.dispatcher.feedback import polls
 from lagwise_balancer.protocol.gauges import from_prometheus
 from tests.support.apps import under_uvicorn
 from tests.support.processes import wait_until
@@ -62,6 +63,18 @@ def test_triton_is_polled_on_another_port(origin, poll):
     reads(poll(backend, feedback={"preset": "triton", "port": metrics.port}), 6)
     assert (backend.seen, metrics.seen[0].get("host")) == ([], metrics.name)
     assert config_for(preset="triton")[1].gauge_port == 8002
+
+
+@pytest.mark.parametrize("together", [1, 2])
+def test_only_a_large_pools_polls_are_spread(origin, poll, monkeypatch, together):
+    monkeypatch.setattr(polls, "MAX_POLLED_TOGETHER", together)
+    monkeypatch.setattr(polls, "CHECK_SPACING", 300.0)
+    backends = [origin(triton_page(5)) for _ in range(2)]
+    pool = {"preset": "triton", "interval": 600}
+    servers = [{"rate": 1, "poll_port": each.port} for each in backends]
+    proxy = poll(*backends, feedback=pool, servers=servers)
+    wait_until(lambda: proxy.backends("reported_queue_length")[:together] == [6] * together)
+    assert [len(each.seen) for each in backends] == [1, together - 1]
 
 
 def test_servers_on_one_host_each_need_a_port(origin, poll, caplog):
