@@ -110,6 +110,7 @@ def test_so_does_one_that_begins_just_before_the_deaths_can_be_seen(start, origi
     members = children_of(group.process)
     for member in members:
         member.suspend()
+    wait_until(lambda: all(each.status() == psutil.STATUS_STOPPED for each in members))
     waiting = send_requests(group.proxy)
     group.process.terminate()
     time.sleep(0.1)

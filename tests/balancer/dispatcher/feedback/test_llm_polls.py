@@ -28,7 +28,10 @@ def comes_to(proxy, *lengths):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("later", [None, "vllm:num_requests_running{ 1"])
-def test_others_requests_count_until_the_polls_fail(running, serve, tmp_path, caplog, later):
+def test_others_requests_count_until_the_polls_fail(
+    running, serve, tmp_path, caplog, later, monkeypatch
+):
+    monkeypatch.setattr(llm_polls, "MAX_INTERVAL", 0.1)  # or a slow run backs off for 20 s
     busy, idle = running(GaugedServer(vllm(9))), running(GaugedServer())
     proxy = serve(busy, idle, policy="llm", journal=tmp_path / "j")
     comes_to(proxy, 9, 0)

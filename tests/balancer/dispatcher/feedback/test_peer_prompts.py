@@ -15,6 +15,7 @@ from lagwise_balancer.dispatcher.feedback.peers.prompt_key import PromptKey
 from lagwise_balancer.dispatcher.feedback.peers.prompt_outbox import PromptOutbox
 from lagwise_balancer.dispatcher.journal.replay import replay
 from lagwise_balancer.protocol.peer_prompts import PromptNews, decode_blocks, encode_blocks
+from lagwise_balancer.protocol.peers import SILENCE_TIMEOUT
 from tests.support.gauged_servers import GaugedServer, chat, words
 from tests.support.peers import changes, snapshot
 from tests.support.processes import wait_until
@@ -22,6 +23,14 @@ from tests.support.wire import request
 
 BLOCK = "0123456789abcdef"
 BLOCK_TOKENS = 128
+PATIENCE_WITH_PEERS = "lagwise_balancer.dispatcher.feedback.peers.link.SILENCE_TIMEOUT"
+
+
+@pytest.fixture(autouse=True)
+def _patient(monkeypatch):
+    """Scripted peers send no heartbeats and listeners no pings, however long a test takes."""
+    monkeypatch.setattr(PATIENCE_WITH_PEERS, 600.0)
+    monkeypatch.setattr(publisher, "LISTENER_TIMEOUT", 600.0)
 
 
 @pytest.fixture
@@ -112,7 +121,7 @@ def test_a_peers_tokens_are_queued_until_their_first_token(servers, replica):
 @pytest.mark.parametrize(
     "end", ["closed", "no such pool", "not stated", pytest.param("silent", marks=pytest.mark.slow)]
 )
-def test_queued_tokens_that_are_not_renewed_expire(servers, replica, scripted, end):
+def test_queued_tokens_that_are_not_renewed_expire(servers, replica, scripted, monkeypatch, end):
     a, b = servers(2)
     ours, link = replica([a, b], scripted), scripted.accept()
     link.send(snapshot(1, {}, llm={"key_id": "k", "queued": {a.name: 90_000, "other:1": 5}}))
@@ -120,7 +129,9 @@ def test_queued_tokens_that_are_not_renewed_expire(servers, replica, scripted, e
     assert {ours.ask(chat(words(n, 1))).get("served-by") for n in range(4)} == {b.name}
     if end == "closed":
         scripted.close()
-    elif end != "silent":
+    elif end == "silent":
+        monkeypatch.setattr(PATIENCE_WITH_PEERS, SILENCE_TIMEOUT)
+    else:
         link.send(snapshot(2, {}, llm={"key_id": "k"} if end == "not stated" else None))
     comes_to(ours, "known_queued_tokens", 0, 0)
     assert ours.metric("peer_up") == (end in ("no such pool", "not stated"))
@@ -233,7 +244,6 @@ def test_a_prompt_does_not_wait_for_the_next_batch(servers, replica, listener, m
 def test_a_listener_that_stops_reading_delays_nobody_and_takes_bounded_memory(
     servers, replica, listener, monkeypatch
 ):
-    monkeypatch.setattr(publisher, "LISTENER_TIMEOUT", 600.0)
     monkeypatch.setattr(publisher, "MAX_PROMPT_BACKLOG", 100_000)
     backlogs, accept = [], publisher.accept
 

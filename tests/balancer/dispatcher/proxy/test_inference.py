@@ -22,7 +22,7 @@ from tests.support.llm_origins import (
     listing,
 )
 from tests.support.processes import fetch, metric, wait_until
-from tests.support.programs import lacking
+from tests.support.programs import free_port, lacking
 from tests.support.wire import Gate, request, response
 
 TEXT = "a long prompt " * 300
@@ -155,7 +155,8 @@ def test_a_body_that_stalls_is_refused(server, route):
 
 def test_a_retry_sends_the_whole_body_to_a_server_with_the_model(server, route, journal):
     first, second, other = server(), server(), server(listing("other"))
-    proxy, data = route(first, second, other, journal=journal), chat("a" * 300_000)
+    proxy = route(first, second, other, journal=journal, health__interval=600)  # no check sees it
+    data = chat("a" * 300_000)
     proxy.ask(data)
     gone, left = (first, second) if first.seen else (second, first)
     gone.close()
@@ -167,7 +168,7 @@ def test_a_retry_sends_the_whole_body_to_a_server_with_the_model(server, route, 
 
 @pytest.mark.slow
 def test_a_server_that_restarts_has_nothing_cached(server, route, journal):
-    backend = server()
+    backend = server(port=free_port())
     proxy = route(backend, journal=journal, health__interval=0.05)
     proxy.ask(chat(TEXT))
     assert proxy.metric("llm_picture_tokens") == len(TEXT) // 512 * 128
@@ -422,7 +423,7 @@ def test_a_key_goes_only_where_its_request_could(server, route, monkeypatch):
 
 @pytest.mark.slow
 def test_a_locked_server_that_restarts_is_asked_for_its_new_model(server, route):
-    first, second = locked_by(server, "K", "a"), locked_by(server, "K", "b")
+    first, second = locked_by(server, "K", "a"), locked_by(server, "K", "b", port=free_port())
     proxy = route(first, second, health__interval=0.05, health__slow_start=0)
     proxy.ask(chat_with("K", "a"))
     second.close()
@@ -433,7 +434,7 @@ def test_a_locked_server_that_restarts_is_asked_for_its_new_model(server, route)
 
 @pytest.mark.slow
 def test_a_model_is_not_called_unknown_while_a_server_is_starting(server, route):
-    starting = server()
+    starting = server(port=free_port())
     starting.close()
     proxy = route(server(), starting, health__interval=0.05)
     wait_until(lambda: proxy.backends("state") == ["up", "down"])
@@ -505,9 +506,13 @@ def test_several_pools_in_several_processes(server, start, tmp_path):
     )
     proxy = start("serve", "pools.toml", "--processes", 2, "--listen", ":0", "--admin", ":0")
     url = proxy.proxy + "/v1/chat/completions"
+
+    def wait_until_both_know(tokens):  # the metric is their mean
+        wait_until(lambda: metric(proxy.admin, "lagwise_llm_picture_tokens") >= tokens)
+
     for turn in range(1, 13):
         assert fetch(url, "POST", chat_body(TEXT * turn))[0] == 200
-        time.sleep(0.1)  # for the news to reach the other process
+        wait_until_both_know(len(TEXT * turn) // 512 * 128)
     assert sorted(counts(*servers[:2])) == [0, 12]
     assert fetch(url, "POST", chat_body(model="unknown"))[0] == 404
     assert fetch(proxy.proxy + "/completions", "POST", chat_body(model="unknown"))[0] == 200
