@@ -33,7 +33,7 @@ class Gate:
     """The driver takes a `visit` for each request, and holds it if there is no `room` for it.
 
     After any event, and at `next_due`, it takes requests from `release`, or else from `shed`, until
-    neither gives one. Each `on_send` has its `on_end`.
+    neither gives one. Each `on_send` has its `on_end`, and each `on_bypass` its `on_bypass_end`.
     """
 
     def __init__(self, picker: Picker, system: System) -> None:
@@ -55,7 +55,7 @@ class Gate:
         self._probe_at = math.inf
         self._refused = False  # a request has left the queue unsent since then
         self._stall: float = STALL
-        self._in_flight: i64 = 0
+        self._in_flight: i64 = 0  # not counting those that bypass it
         self._giving_way_until = math.inf
         self._outcomes: i64 = 0
         self.configure(picker, system, [None] * len(picker.estimates))
@@ -238,6 +238,25 @@ class Gate:
         if not visit.lost:
             self._note_outcome(False, now)
         return weight
+
+    def can_be_bypassed(self) -> bool:
+        """Whether it neither holds a request nor needs to know this one's route."""
+        limits = self.limits
+        return limits.learned and not (limits.losing or self.learns_sizes or self.queue.length > 0)
+
+    def on_bypass(self, number: i64) -> ServerLoad:
+        """For a request without a visit. It counts at its server, but teaches nothing."""
+        server = self.limits.servers[number]
+        server.own += 1
+        self.limits.on_change(server)
+        return server
+
+    def on_bypass_end(self, server: ServerLoad, now: float) -> None:
+        server.own -= 1
+        self.limits.on_change(server)
+        self.limits.own_share.add(1.0)
+        if self._in_flight > 0:  # one of those may have waited for it
+            server.slots.on_end(now)
 
     def on_peers(self, number: i64, jobs: i64, age: float, now: float) -> None:
         """A negative age is not known."""

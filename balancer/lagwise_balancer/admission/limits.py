@@ -86,6 +86,7 @@ class Limits:
         self.least_time = RecentMinimum()
         self.least_work = RecentMinimum()  # of requests that waited at the server
         self.peer_delay = RunningMean(LOSS_MEMORY)
+        self.own_delay = 0.0  # for which a response waits in a busy dispatcher
         self.losing = False  # many clients get no answer in time
         self.until_trial: i64 = TRIAL_INTERVAL  # below 1, a trial is due
         self.own_share = RunningMean(SHARE_MEMORY)  # of the requests that end
@@ -236,7 +237,7 @@ class Limits:
 
     def _idle_time(self) -> float:
         """For which holding leaves a slot empty after each request."""
-        return self.round_trip() + self.peer_delay.value
+        return self.round_trip() + self.peer_delay.value + self.own_delay
 
     def _can_stretch(self, server: ServerLoad) -> bool:
         slots = self.trusted_slots(server)

@@ -57,3 +57,11 @@ def test_a_long_round_trip_stops_the_holding():
     simulation = running(dispatcher__network_delay=0.2)
     simulation.run(4000)
     assert set(limits_seen(simulation, 2000)) == {0}
+
+
+def test_so_does_a_lag_of_the_dispatcher_itself():
+    simulation = running()
+    simulation.run(4000)
+    assert 1 in limits_seen(simulation, 200)
+    simulation.front_end.gates[0].limits.own_delay = 0.2
+    assert set(limits_seen(simulation, 1000)) == {0}

@@ -43,7 +43,7 @@ def _pool(control: PoolControl, forecast: Forecast) -> Iterator[Metric]:
     pool = control.pool
     backends = [*{each.url: each for each in pool.backends}.values()]
     for part in _parts_of(backends):
-        yield _responses({each.url: each.stats.responses for each in part})
+        yield _responses({each.url: each.stats.responses() for each in part})
     yield from _requests(control.counters)
     yield from _policy(control, forecast)
     for part in _parts_of(backends):

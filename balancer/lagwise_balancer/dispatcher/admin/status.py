@@ -60,7 +60,7 @@ def status_of(backend: Backend, pool: BackendPool) -> BackendStatus:
         learned_slowness=estimate.slowness() if isinstance(estimate, Learned) else None,
         concurrency_limit=gate and (gate.limits.limit(gate.limits.servers[backend.server]) or None),
         ack_delay=feedback.ack_delay,
-        requests=sum(stats.responses.values()),
+        requests=sum(stats.responses().values()),
         failures=stats.failures,
         response_seconds=stats.response_seconds,
         busy_seconds=stats.busy_seconds + (real_now - stats.busy_since) * bool(backend.in_flight),

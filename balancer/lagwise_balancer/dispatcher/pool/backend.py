@@ -32,11 +32,23 @@ class FeedbackState:
 @final
 class BackendStatistics:
     def __init__(self) -> None:
-        self.responses: dict[int, int] = {}  # by status
+        self._ok_responses = 0  # kept apart, since in a large pool a dict is seldom in the cache
+        self._other_responses: dict[int, int] = {}
         self.failures = 0
         self.response_seconds = 0.0
         self.busy_seconds = 0.0  # with a request in flight, up to the last time that none was
         self.busy_since = 0.0
+
+    def count_response(self, status: int, seconds: float) -> None:
+        self.response_seconds += seconds
+        if status == 200:
+            self._ok_responses += 1
+        else:
+            self._other_responses[status] = self._other_responses.get(status, 0) + 1
+
+    def responses(self) -> dict[int, int]:
+        """By status."""
+        return ({200: self._ok_responses} if self._ok_responses else {}) | self._other_responses
 
 
 @final

@@ -15,6 +15,7 @@ from lagwise_balancer.dispatcher.pool.lease import (
     Lease,
     Pool,
 )
+from lagwise_balancer.dispatcher.pool.loop_lag import LoopLag
 from lagwise_balancer.dispatcher.pool.model_table import ModelTable
 from lagwise_balancer.dispatcher.pool.prompt_try import PromptTry
 from lagwise_balancer.dispatcher.pool.supervisor import HealthSupervisor
@@ -31,6 +32,7 @@ class LeaseOwner(Pool):
         super().__init__()
         self.pool = pool
         self.supervisor = HealthSupervisor(pool)
+        self.loop_lag = LoopLag()
         self.streams_asked = 0
         self.models: ModelTable | None = None  # while it reads prompts
         self.names_jobs = False
@@ -63,7 +65,7 @@ class BackendLease(Lease):
         self.released = False
         self.cookie = b""
         self.gate: Gate | None = None  # these three while it counts against a limit
-        self.visit: Visit | None = None
+        self.visit: Visit | None = None  # but this not if it has bypassed the gate
         self.load: ServerLoad | None = None
         self.prompt = PromptTry(owner.pool, backend) if owner.reads_prompts else None
         if stream:
@@ -150,9 +152,7 @@ class BackendLease(Lease):
             self.owner.supervisor.on_check(self.backend, cause, False)
 
     def count_response(self, status: int, seconds: float) -> None:
-        stats = self.backend.stats
-        stats.responses[status] = stats.responses.get(status, 0) + 1
-        stats.response_seconds += seconds
+        self.backend.stats.count_response(status, seconds)
 
     def release(self, now: float) -> None:
         if self.released:
@@ -175,10 +175,16 @@ class BackendLease(Lease):
             self.prompt.finish(now)
             self.prompt = None
         pool, gate, visit, load, weight = self.owner.pool, self.gate, self.visit, self.load, 1.0
-        if gate is not None and visit is not None and load is not None:
-            weight = gate.on_end(visit, load, pool.scenario_time(now), seconds > 0.0)
-            if visit.weight != 1.0:
-                pool.on_extra_work(self.backend, load.extra_work)
+        if gate is not None and load is not None:
+            lag = self.owner.loop_lag
+            lag.on_response(now - self.taken_at, now)
+            gate.limits.own_delay = lag.seconds(now) * pool.speedup
+            if visit is None:
+                gate.on_bypass_end(load, pool.scenario_time(now))
+            else:
+                weight = gate.on_end(visit, load, pool.scenario_time(now), seconds > 0.0)
+                if visit.weight != 1.0:
+                    pool.on_extra_work(self.backend, load.extra_work)
             self.gate = None
         pool.settle(self.backend, now, self.ticket, self.position, seconds, weight)
         pool.note_room()

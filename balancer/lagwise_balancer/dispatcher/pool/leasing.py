@@ -179,6 +179,10 @@ class LeasingPool(LeaseOwner):
                 if probed is not None:
                     probed = [each for each in probed if each.server in offered]
             return self._lease(request, now, offered, probed, opens_stream)
+        if self.loop_lag.dominates(now) and gate.can_be_bypassed() and self.models is None:
+            lease = self._send(request, now, pool.rotation.offer(None), None, probed)
+            lease.gate, lease.load = gate, gate.on_bypass(lease.backend.server)
+            return lease
         visit = gate.visit(request.route(), request.value, pool.scenario_time(now))
         offered = pool.rotation.preview()
         if self.models is not None and (own := self._narrow(request, offered)) != offered:
@@ -234,7 +238,7 @@ class LeasingPool(LeaseOwner):
         visit: Visit | None,
         probed: list[Backend] | None = None,
         opens_stream: bool = False,
-    ) -> Lease:
+    ) -> BackendLease:
         pool, gate = self.pool, self.pool.gate
         if gate is not None and visit is not None and gate.learns_sizes:
             request.size = gate.learned_size(visit)

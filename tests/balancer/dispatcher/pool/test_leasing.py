@@ -4,34 +4,19 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lagwise_balancer.common.clock import Clock
-from lagwise_balancer.common.network import Address
-from lagwise_balancer.dispatcher.pool.backend import Backend
-from lagwise_balancer.dispatcher.pool.backend_pool import BackendPool
 from lagwise_balancer.dispatcher.pool.lease import Demand, Lease, LiveRequest, Unavailable, Wait
-from lagwise_balancer.dispatcher.pool.leasing import LeasingPool
 from lagwise_balancer.dispatcher.pool.model_table import ModelTable
 from lagwise_balancer.model.job import RequestFacts
 from lagwise_balancer.model.prompts import Prompt
-from lagwise_balancer.scenario.serving import HealthTable
+from tests.support.leases import leasing_pool
 from tests.support.studies import study
 
 STUDY = study("own-count", rates=(1, 1), feedback__source="response")
 
 
-def leasing_pool(given=STUDY):
-    pool = BackendPool(given.picker(given.policies[0]), Clock(), None)
-    for server, facts in enumerate(given.system.servers):
-        pool.backends.append(Backend(Address("127.0.0.1", 1 + server), HealthTable()))
-        pool.backends[-1].join(server, facts, HealthTable())
-    leasing = LeasingPool(pool)
-    leasing.supervisor.update_rotation()
-    return leasing
-
-
 @given(st.lists(st.none() | st.integers(0, 20)))
 def test_a_lease_settles_once_however_often_it_is_released(steps):
-    leasing, taken, held = leasing_pool(), [], set()
+    leasing, taken, held = leasing_pool(STUDY), [], set()
     for step in steps:
         if step is None:
             taken.append(leasing.acquire(RequestFacts(-1.0, 1.0), 0.0, False))
@@ -48,7 +33,7 @@ def test_a_lease_settles_once_however_often_it_is_released(steps):
 
 
 def test_a_retry_avoids_the_tried_and_a_drained_pool_refuses():
-    leasing, request = leasing_pool(), RequestFacts(-1.0, 1.0)
+    leasing, request = leasing_pool(STUDY), RequestFacts(-1.0, 1.0)
     first, second = leasing.pool.backends
     assert {leasing.retry(request, 0.0, [first], False).endpoint for _ in range(5)} == {second}
     assert (leasing.can_retry([first]), leasing.can_retry([first, second])) == (True, False)
