@@ -15,6 +15,7 @@ from lagwise_balancer.estimators.auto.replicas import ReplicaAware, ReplicaModel
 from lagwise_balancer.estimators.auto.speeds import Speed, Speeds
 from lagwise_balancer.estimators.estimates import NO_EPOCH, Estimate
 from lagwise_balancer.model.report import Report
+from lagwise_balancer.model.rng import Rng
 
 
 @final
@@ -103,6 +104,11 @@ class Learned(ReplicaAware):
         self._derive_rates()
         return super().queue_length(now)
 
+    def hedged_queue_length(self, now: float, rng: Rng) -> float:
+        if self._drains():
+            return super().hedged_queue_length(now, rng)
+        return float(self.upper_bound())  # responses come at once, so there is nothing to guess
+
     def slowness(self) -> float:
         return self.speed.slowness
 
@@ -110,9 +116,11 @@ class Learned(ReplicaAware):
         return 0.0
 
     def epoch(self) -> i64:
-        """With acks or polls, it drains at a rate that every report of the pool changes."""
-        drains = self.replicas.hears_acks or self.replicas.capacity > 0.0
-        return NO_EPOCH if drains else self.speeds.decayed_at
+        return NO_EPOCH if self._drains() else self.speeds.decayed_at
+
+    def _drains(self) -> bool:
+        """With acks or polls it does, at a rate that every report of the pool changes."""
+        return self.replicas.hears_acks or self.replicas.capacity > 0.0
 
     def _learn_from_job(self, report: Report, now: float) -> None:
         gap = math.inf
