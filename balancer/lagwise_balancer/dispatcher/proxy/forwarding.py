@@ -37,6 +37,14 @@ class ClientIdentity:
 
     def add_forwarding_headers(self, headers: Headers, host: bytes | None) -> None:
         """Add the forwarding headers. A trusted proxy's are kept, and anyone else's replaced."""
+        text = headers.text
+        if text is not None and host is not None and len(self._address) and not self.trusted:
+            # The usual case, with one copy of the client's fields in place of three.
+            headers.text = (
+                b"%bX-Forwarded-For: %b\r\nX-Forwarded-Proto: %b\r\nX-Forwarded-Host: %b\r\n"
+                % (text, self._address, self._scheme, host)
+            )
+            return
         if self.trusted:
             withheld, own = headers.withheld, self._address
             chain = withheld.get(b"x-forwarded-for", b"")

@@ -188,10 +188,11 @@ class Request(LiveRequest):
         self, headers: Headers, wants_upgrade: bool, identity: ClientIdentity, options: ProxyOptions
     ) -> None:
         withheld = headers.withheld
-        self.chunked = headers.is_chunked()
         self.takes_trailers = b"te" in withheld and b"trailers" in withheld[b"te"].lower()
-        if b"transfer-encoding" in withheld and (not self.chunked or self.is_http10):
-            raise Refusal(400, "Transfer-Encoding needs HTTP/1.1 and must end in chunked")
+        if b"transfer-encoding" in withheld:
+            self.chunked = headers.is_chunked()
+            if not self.chunked or self.is_http10:
+                raise Refusal(400, "Transfer-Encoding needs HTTP/1.1 and must end in chunked")
         stated = withheld.get(b"content-length")
         length = 0 if stated is None else _length_in(stated)
         if length > options.max_body_bytes:
