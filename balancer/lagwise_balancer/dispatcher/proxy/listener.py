@@ -21,6 +21,9 @@ from lagwise_balancer.dispatcher.proxy.sweep import check_timeouts
 from lagwise_balancer.dispatcher.proxy.timeouts import SWEEP_INTERVAL
 
 DRAIN_POLL: Final = 0.02
+# libuv accepts one connection a turn for each handle of a socket. Under load a turn is long, and
+# one handle would leave new clients waiting.
+ACCEPTS_PER_TURN: Final = 8
 
 
 class Listener:
@@ -84,13 +87,14 @@ class Listener:
 
     async def _accept(self, listening: socket.socket, secure: bool, https_port: int) -> None:
         tls = self._tls_arguments(secure)
-        server = await asyncio.get_running_loop().create_server(
-            lambda: self._new_client(len(tls) > 0, https_port, None),
-            sock=listening,
-            backlog=BACKLOG,
-            **tls,
-        )
-        self._servers.append(server)
+        for handle in [listening, *[listening.dup() for _ in range(ACCEPTS_PER_TURN - 1)]]:
+            server = await asyncio.get_running_loop().create_server(
+                lambda: self._new_client(len(tls) > 0, https_port, None),
+                sock=handle,
+                backlog=BACKLOG,
+                **tls,
+            )
+            self._servers.append(server)
 
     async def _accept_proxied(
         self, listening: socket.socket, secure: bool, https_port: int

@@ -215,3 +215,32 @@ def test_a_gunicorn_that_resets_every_connection_loses_no_post_and_is_ejected(or
     proxy.ask()
     assert {proxy.ask(POST).status for _ in range(20)} == {200}
     assert proxy.backends("state") == ["ejected", "up"]
+
+
+LAST = request("GET /", "Connection: close")
+
+
+def test_a_client_that_has_asked_for_the_close_is_not_waited_for(origin, serve):
+    proxy = serve(origin())
+    client = proxy.connect()
+    client.send(LAST)
+    assert client.rest().startswith(b"HTTP/1.1 200 OK")
+
+    def is_reset():
+        try:
+            client.socket.send(b"more")
+        except ConnectionError:
+            return True
+
+    wait_until(is_reset)  # a lingering connection would drop these bytes for 30 s
+
+
+@pytest.mark.parametrize("sent", [LAST + GET, request("PUT /", "Connection: close", body=b"a")])
+def test_one_that_may_send_more_gets_all_of_its_response(origin, serve, sent):
+    body = b"x" * 200_000
+    proxy = serve(origin(lambda _: response(body=body)))
+    client = proxy.connect()
+    client.send(sent)
+    wait_until(lambda: proxy.backends("requests") == [1])
+    client.send(b"\r\n")  # on a closed socket this would cause a reset, and lose what is unsent
+    assert client.rest().endswith(body)

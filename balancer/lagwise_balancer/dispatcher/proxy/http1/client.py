@@ -61,6 +61,7 @@ class Client(ClientConnection):
         self.held_back: bytes | None = None  # what followed an upgrade request
         self.tunnel: Exchange | None = None
         self.last_request = False
+        self.overran = False  # it has sent something after its last request
         self.advancing = False
         # Its first bytes, while they may still be the preface of HTTP/2.
         self.opening: bytes | None = b"" if context.options.http2 else None
@@ -88,7 +89,9 @@ class Client(ClientConnection):
             self.tunnel.add_body(data)
         elif self.held_back is not None:
             self.held_back += data
-        elif not self.last_request:
+        elif self.last_request:
+            self.overran = True
+        else:
             self._parse(data)
         self.advance()
 
@@ -247,17 +250,24 @@ class Client(ClientConnection):
         successor.data_received(data)
 
     def _close_after(self, last: Response) -> None:
-        """End after a response. Input is read and dropped until the client or the sweep ends it."""
+        """End after a response. If more input may come, it is read and dropped until the client or
+        the sweep ends it.
+        """
         self.writer.flush()
         self.closing = self.last_request = True
         self.uploading = self.tunnel = self.held_back = None
         self.set_reading(True)
-        if self.half_closed or self.transport.is_closing():
+        if self.half_closed or self.transport.is_closing() or self._has_said_all(last.request):
             self.hang_up()
         elif not self.identity.secure:
             self.transport.write_eof()
         elif last.request.complete or last.ends_at_close:  # TLS has no half-close
             self.hang_up()
+
+    def _has_said_all(self, last: Request) -> bool:
+        """A client that asked for the close sends no more, but some add a line end to a body."""
+        may_go_on = last.keep_alive or last.has_body or last.upgrade or self.overran
+        return last.complete and not may_go_on
 
     def _begin_request(self, request: Request, headers: Headers, upgrade: bool) -> None:
         self.uploading = self._add_exchange(request)
@@ -296,6 +306,7 @@ class Client(ClientConnection):
             if self.held_back is not None:
                 self.held_back += data[start:]
                 break
+        self.overran = start < len(data)
         if self.unparsed > self.context.options.max_header_bytes:
             self.refuse(headers_too_large(self.context.options))
 
