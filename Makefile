@@ -21,10 +21,9 @@ lint: install .venv/dev
 	$(BIN)/mypy --strict
 	$(BIN)/lint-imports
 
-# The proxy's benchmarks need Linux, with wrk, h2load, haproxy, caddy, and nginx 1.31 or later.
+# `make bench ARGS=--help` says what they need, and how to choose some.
 bench: install .venv/bench
-	for name in simulator_speed value_speed sweep_scaling large_pools large_pool_stalls optimiser decision_cost llm_decisions interval_coverage auto_grid live_agreement replicas llm_routers unthrottled sharing_cost proxy_speed http2_speed routes advise_speed advise_verdicts endurance; \
-	do $(BIN)/python -m benchmarks.$$name || failed=1; done; exit $${failed:-0}
+	$(BIN)/python -m benchmarks $(ARGS)
 
 install: .venv/installed
 

@@ -93,12 +93,19 @@ class WrkResult:
 ServerContext = AbstractContextManager[ServerProcess]
 Weights = Sequence[int] | None
 PLAIN = Conditions()
+_given_ports: set[int] = set()
 
 
 def free_ports(count: int) -> list[int]:
+    """None is given twice, since it may be free only because its server has yet to start."""
+    ports: list[int] = []
     with ExitStack() as held:
-        sockets = [held.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(count)]
-        return [each.getsockname()[1] for each in sockets]
+        while len(ports) < count:
+            port = held.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1]
+            if port not in _given_ports:
+                _given_ports.add(port)
+                ports.append(port)
+    return ports
 
 
 def pinned(cores: Sequence[int], *command: str) -> list[str]:
@@ -114,23 +121,27 @@ def running(
         Path(folder, "config").write_text(config.replace("{folder}", folder))
         arguments = pinned(cores, *(part.replace("{folder}", folder) for part in command))
         home = {"HOME": folder, "XDG_CONFIG_HOME": folder, "XDG_DATA_HOME": folder}
-        quiet, env = subprocess.DEVNULL, os.environ | home | (env or {})
-        with psutil.Popen(arguments, stdout=quiet, stderr=quiet, env=env) as process:
+        env, log = os.environ | home | (env or {}), Path(folder, "log")
+        with (
+            log.open("w") as errors,
+            psutil.Popen(arguments, stdout=subprocess.DEVNULL, stderr=errors, env=env) as process,
+        ):
             try:
-                _wait_for(port, command[0])
+                if not _listens_soon(port):
+                    sys.exit(f"{command[0]} did not start:\n{log.read_text()[-2000:]}")
                 yield ServerProcess(port, process)
             finally:
                 with suppress(psutil.NoSuchProcess):
                     process.kill()
 
 
-def _wait_for(port: int, name: str) -> None:
+def _listens_soon(port: int) -> bool:
     for _ in range(600):
         with suppress(ConnectionError):
             socket.create_connection(("127.0.0.1", port)).close()
-            return
+            return True
         time.sleep(0.05)
-    sys.exit(f"{name} did not start; is a recent version on the path?")
+    return False
 
 
 @contextmanager
