@@ -66,10 +66,14 @@ INLINED = {
     "model/report.py": ("Report", "Report.__init__"),
     "model/rng.py": ("Rng.uniform",),
     "model/twister.py": ("_twist", "_temper"),
+    "estimators/bounds.py": ("Bounds.recall", "Bounds._first_after", "Bounds._with_six_places"),
     "estimators/estimates.py": ("Estimate.upper_bound", "Estimate.naive_length"),
     "policies/least_score.py": ("LeastScore.break_tie",),
     "policies/picker.py": (
         *("Picker.note", "Picker.choose", "Picker.send", "Picker.on_report", "Picker._changing"),
+    ),
+    "policies/screen.py": (
+        *("Contender.recall", "Contender.examine", "Contender._score", "Screen._sift"),
     ),
     "policies/view.py": ("View.hedged_queue_length", "View.random"),
     "simulator/engine.py": ("Simulation._run_servers",),

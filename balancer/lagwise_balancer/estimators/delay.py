@@ -1,5 +1,6 @@
 """What a dispatcher knows of the acknowledgement delay."""
 
+import math
 from collections.abc import Sequence
 from typing import Final
 
@@ -26,6 +27,7 @@ class DelayProfile:
         self.unreported: list[float] = [
             len([delay for delay in delays if delay >= age]) / len(delays) for age in self.ages[:-1]
         ]
+        self.fixed = self.ages[0] if len({*delays}) == 1 else math.nan
 
 
 class DelayMeter:

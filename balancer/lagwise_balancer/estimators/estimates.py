@@ -89,6 +89,7 @@ class Estimate:
         self.polled_at, self.polled_length = earlier.polled_at, earlier.polled_length
         self.external_jobs = earlier.external_jobs
 
+    @final
     def upper_bound(self) -> i64:
         return self.reported_length + self.tickets - self.admitted
 
@@ -98,7 +99,7 @@ class Estimate:
     @final
     def naive_length(self) -> float:
         # With known bounds, the C compiler leaves out the path for huge integers.
-        jobs = self.reported_length + self.tickets - self.admitted + self.external_jobs
+        jobs = self.upper_bound() + self.external_jobs
         return float(min(max(jobs, i64(-MAX_EXACT)), i64(MAX_EXACT)))
 
     def hedged_queue_length(self, now: float, rng: Rng) -> float:
@@ -152,22 +153,33 @@ class DatedEstimate(Estimate):
         self.service_rate = service_rate
         self.belief = Belief()
         self.send_times: list[float] = []  # of the latest tickets
+        self.floor = 0.0  # for `Bounds`: its last floor plus the sends since, or 0 after a report
 
     def on_send(self, now: float) -> None:
         self.tickets += 1
+        self.floor += 1.0
         self.send_times.append(now)
         needed = min(self.tickets - self.admitted, REMEMBERED_SENDS)
         if len(self.send_times) > 2 * needed + 64:
             del self.send_times[:-needed]
+            self.floor = 0.0
 
     def inherit(self, earlier: Estimate, now: float) -> None:
         if isinstance(earlier, DatedEstimate):
-            self.send_times = earlier.send_times
+            self.send_times = earlier.send_times.copy()
         super().inherit(earlier, now)
 
     def max_drain(self, jobs: float) -> float:
         """A server is busy with a probability of at most E[N]."""
         return self.service_rate * min(1.0, max(jobs, ROUNDING)) if self.upper_bound() else 0.0
+
+    def has_window(self) -> bool:
+        """Whether it is ever Algorithm 1 for a single slot, from a known state."""
+        return False
+
+    def window_start(self, now: float) -> float:
+        """If so, the time of that state. Not a number while bounds do not apply or cannot pay."""
+        return math.nan
 
     def start_belief(self, start: float) -> i64:
         """Set the belief to the state at `start`, were nothing completed since the last report.
@@ -178,6 +190,7 @@ class DatedEstimate(Estimate):
         self.belief.reset(self.upper_bound() - (len(self.send_times) - first))
         return first
 
+    @final
     def first_sent_after(self, start: float) -> i64:
         """The place in `send_times`, among the jobs that the last report does not cover."""
         high: i64 = len(self.send_times)
@@ -192,31 +205,50 @@ class DatedEstimate(Estimate):
 
 
 class TimeAware(DatedEstimate):
-    """E[N] by Algorithm 1 from the last reported completion. It ignores the silence since."""
+    """E[N] by Algorithm 1 from the last reported completion. It ignores the silence since.
+
+    The belief takes in the sends only when it is read, since the next report may come first.
+    """
 
     def __init__(self, service_rate: float) -> None:
         super().__init__(service_rate)
         self.believed_at = 0.0
+        self.pending: i64 = 0  # the latest sends, which the belief lacks
+        self.was_read = True  # since the last report
 
     def on_send(self, now: float) -> None:
+        if self.tickets - self.admitted >= REMEMBERED_SENDS:
+            self._catch_up()  # before their times are forgotten
         super().on_send(now)
-        self._arrive(now)
+        self.pending += 1
 
     def on_report(self, report: Report, now: float) -> bool:
         if not super().on_report(report, now):
             return False
         self.believed_at = self.reported_at
-        for place in range(self.start_belief(self.reported_at), i64(len(self.send_times))):
-            self._arrive(self.send_times[place])
+        self.pending = len(self.send_times) - self.start_belief(self.reported_at)
+        self.was_read = False
+        self.floor = 0.0
         return True
 
+    def has_window(self) -> bool:
+        return type(self.belief) is Belief
+
+    def window_start(self, now: float) -> float:
+        return math.nan if self.was_read else self.reported_at
+
     def queue_length(self, now: float) -> float:
+        self._catch_up()
         return self.belief.mean_after(self.service_rate * max(0.0, now - self.believed_at))
 
-    def _arrive(self, time: float) -> None:
-        self.belief.elapse(self.service_rate * (time - self.believed_at), 1.0)
-        self.belief.arrive()
-        self.believed_at = time
+    def _catch_up(self) -> None:
+        while self.pending > 0:
+            time = self.send_times[len(self.send_times) - self.pending]
+            self.belief.elapse(self.service_rate * (time - self.believed_at), 1.0)
+            self.belief.arrive()
+            self.believed_at = time
+            self.pending -= 1
+        self.was_read = True
 
 
 class DelayAware(DatedEstimate):
@@ -233,6 +265,7 @@ class DelayAware(DatedEstimate):
         self.meter = meter
 
     def on_report(self, report: Report, now: float) -> bool:
+        self.floor = 0.0
         meter = self.meter
         if meter is not None and not report.snapshot and meter.add(report.age):
             self.delay = meter.profile()
@@ -246,6 +279,14 @@ class DelayAware(DatedEstimate):
     def max_drain(self, jobs: float) -> float:
         """Silence can only raise E[N] if the delay is fixed. Otherwise that is not known."""
         return super().max_drain(jobs) if len(self.delay.ages) <= 2 else math.inf
+
+    def has_window(self) -> bool:
+        fixed = self.meter is not None or not math.isnan(self.delay.fixed)
+        return fixed and type(self.belief) is Belief
+
+    def window_start(self, now: float) -> float:
+        start = now - self.delay.fixed
+        return self.reported_at if self.reported_at > start else start
 
     def queue_length(self, now: float) -> float:
         if self.upper_bound() == 0:

@@ -47,6 +47,13 @@ class LeastScore(Policy):
         """
         return math.inf
 
+    def added_jobs(self) -> float | None:
+        """The c for which a score is (queue length + c) × slowness, if there is one.
+
+        With it, `Screen` can take the place of `choose`.
+        """
+        return None
+
     def restrict(self, servers: tuple[int, ...]) -> None:
         self._offered = [self.candidates[server] for server in servers]
 

@@ -18,6 +18,7 @@ from lagwise_balancer.model.system import System
 from lagwise_balancer.policies.hooks import Hooks
 from lagwise_balancer.policies.policy import Policy
 from lagwise_balancer.policies.score_index import index_for
+from lagwise_balancer.policies.screen import screen_for
 from lagwise_balancer.policies.view import Decision, View
 
 COMBINING_ESTIMATES: Final = ("learned", "prompts")
@@ -49,6 +50,7 @@ class Picker:
         self.size_errors: Series | None = None  # factors on the sizes that the policy is told
         self.hooks: Hooks | None = None  # if a user's class listens
         self.index = index_for(policy, estimates)
+        self.screen = screen_for(policy, estimates) if self.index is None else None
         self.key_source = policy.key_source()
         self.key_hash: i64 = NO_KEY  # of the job last chosen for
         self.decision: Final = Decision(tuple(range(len(estimates))))
@@ -71,11 +73,14 @@ class Picker:
             self.key_hash = request.key_hash(self.key_source)
         if self.key_hash != NO_KEY:
             server = self.policy.choose_by_key(self.view, self.key_hash)
-        elif queried is None:
-            index = self.index
-            server = self.policy.choose(self.view) if index is None else index.choose(self.view)
-        else:
+        elif queried is not None:
             server = self.policy.choose_among(self.view, queried)
+        elif self.index is not None:
+            server = self.index.choose(self.view)
+        elif self.screen is not None:
+            server = self.screen.choose(self.view)
+        else:
+            server = self.policy.choose(self.view)
         if self.hooks is not None:
             self.hooks.check()
         return server
@@ -150,6 +155,8 @@ class Picker:
         self.decision.servers = servers
         if changed:
             self.policy.restrict(servers)
+            if self.screen is not None:
+                self.screen.restrict(servers)
         return changed
 
     def inherit(self, earlier: "Picker", numbers: list[int | None], now: float) -> None:

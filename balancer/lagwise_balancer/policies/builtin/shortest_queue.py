@@ -37,6 +37,9 @@ class ShortestQueue(LeastScore):
     def max_fall(self, server: Candidate, estimate: Estimate) -> float:
         return estimate.max_drain(server.score / server.slowness - self.own_job) * server.slowness
 
+    def added_jobs(self) -> float | None:
+        return self.own_job
+
     def predict(self, system: System, information: Information) -> Answer | None:
         from lagwise_balancer.theory.markov import shortest_queue
 
@@ -61,6 +64,9 @@ class SlotAware(ShortestQueue):
 
     def max_fall(self, server: Candidate, estimate: Estimate) -> float:
         return 1.001 * super().max_fall(server, estimate)
+
+    def added_jobs(self) -> float | None:
+        return None
 
 
 def jsq(system: System, ties: object = "random") -> Policy:
