@@ -20,7 +20,7 @@ from lagwise_balancer.policies.registry import BUILT_IN
 from lagwise_balancer.simulator.statistics import Statistics
 
 POOLS = (10, 100, 1000)
-ROUNDS = 5
+ROUNDS = 15
 MAX_GROWTH = dict.fromkeys(["jsq", "sed", "lwl", "auto"], 4.0)  # from the first pool to the last
 MAX_MICROSECONDS = {"jsq-ed": 30.0}  # in the last pool
 SECONDS = 0.05  # about, for each pool in a round
