@@ -278,7 +278,7 @@ class DelayAware(DatedEstimate):
 
     def max_drain(self, jobs: float) -> float:
         """Silence can only raise E[N] if the delay is fixed. Otherwise that is not known."""
-        return super().max_drain(jobs) if len(self.delay.ages) <= 2 else math.inf
+        return math.inf if math.isnan(self.delay.fixed) else super().max_drain(jobs)
 
     def has_window(self) -> bool:
         fixed = self.meter is not None or not math.isnan(self.delay.fixed)

@@ -79,6 +79,17 @@ def test_the_bounds_contain_the_estimate(kind, rate, potential, load, faults, se
         servers.send(0, now)
 
 
+def test_no_floor_outlasts_a_measured_delay_that_is_either_zero_or_one_other_value():
+    """Silence then suggests an empty server, so E[N] can fall faster than the service rate."""
+    estimate = DelayAware(1.0, DelayProfile([0.0]), DelayMeter())
+    estimate.on_report(Report(0, 1, 0, 0, 100.0), 100.0)
+    estimate.on_report(Report(0, 2, 20, 0, 0.0), 100.0)
+    bounds = Bounds(estimate)
+    for now in map(float, range(100, 160)):
+        assert bounds.recall(now) - ROUNDING <= estimate.queue_length(now)
+        bounds.find(now)
+
+
 def test_after_a_long_window_the_bounds_close_in_on_the_mean_of_the_d_m_1_queue():
     estimate, gap, root = DelayAware(1.0, DelayProfile([1000.0]), None), 2.0, 0.0
     for _ in range(100):
