@@ -1,6 +1,7 @@
 """The backends and their picker. Turns live events into the picker's, and journals each of them."""
 
 import logging
+import math
 import secrets
 import time
 from collections.abc import Callable
@@ -56,6 +57,7 @@ class BackendPool:
         self.policy_errors = 0
         self.unanswered_probes = 0
         self.decisions = 0
+        self._sent_at = -math.inf  # in scenario time
         self.decision_times = TimeHistogram(edges_between(1e-7, 0.1))
 
     def now(self) -> float:
@@ -86,7 +88,7 @@ class BackendPool:
             queried = [
                 each.server for each in probed if each.serving and each.credit >= 1.0
             ] or None
-        now = self.scenario_time(at)
+        now = self._time_of_send(at)
         if request.size < 0.0:
             request.size = self.mean_size
         began = time.perf_counter() if self.decisions % TIMED_ONE_IN == 0 else 0.0
@@ -107,13 +109,20 @@ class BackendPool:
 
     def assign_sticky(self, at: float, request: RequestFacts, backend: Backend) -> None:
         """The same where a cookie has chosen. The policy is not asked, but counts the request."""
-        now = self.scenario_time(at)
+        now = self._time_of_send(at)
         if request.size < 0.0:
             request.size = self.mean_size
         self.picker.note(now, request)
         self._send(backend, at, now)
         if self.journal is not None:
             self.journal.sticky(now, request, backend.server, self.picker.decision.prompt)
+
+    def _time_of_send(self, at: float) -> float:
+        """The estimates need sends in order. A retry frees a slot after it has read the clock, and
+        a held request may be sent in between.
+        """
+        self._sent_at = max(self._sent_at, self.scenario_time(at))
+        return self._sent_at
 
     def _send(self, backend: Backend, at: float, now: float) -> None:
         if self.picker.reads_prompts:

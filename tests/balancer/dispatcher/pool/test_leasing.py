@@ -32,6 +32,14 @@ def test_a_lease_settles_once_however_often_it_is_released(steps):
             assert backend.in_flight == estimate.queue_length(0.0) == expected
 
 
+def test_a_send_is_never_dated_before_the_last():
+    leasing, request = leasing_pool(study("jsq-ed", rates=(1,))), RequestFacts(-1.0, 1.0)
+    for at in (2.0, 1.0, 3.0):
+        leasing.retry(request, at, None, False)
+    expected = [leasing.pool.scenario_time(at) for at in (2.0, 2.0, 3.0)]
+    assert leasing.pool.picker.estimates[0].send_times == expected
+
+
 def test_a_retry_avoids_the_tried_and_a_drained_pool_refuses():
     leasing, request = leasing_pool(STUDY), RequestFacts(-1.0, 1.0)
     first, second = leasing.pool.backends
