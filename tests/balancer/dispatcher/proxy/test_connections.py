@@ -235,12 +235,16 @@ def test_a_client_that_has_asked_for_the_close_is_not_waited_for(origin, serve):
     wait_until(is_reset)  # a lingering connection would drop these bytes for 30 s
 
 
-@pytest.mark.parametrize("sent", [LAST + GET, request("PUT /", "Connection: close", body=b"a")])
-def test_one_that_may_send_more_gets_all_of_its_response(origin, serve, sent):
-    body = b"x" * 200_000
-    proxy = serve(origin(lambda _: response(body=body)))
+@pytest.mark.parametrize(
+    ("sent", "size"),
+    [(LAST + GET, 2), (request("PUT /", "Connection: close", body=b"a"), 2), (LAST, 200_000)],
+    ids=["overrun", "body", "large response"],
+)
+def test_any_other_client_is_not_reset_for_sending_more(origin, serve, sent, size):
+    proxy = serve(origin(lambda _: response(body=b"x" * size)))
     client = proxy.connect()
     client.send(sent)
-    wait_until(lambda: proxy.backends("requests") == [1])
-    client.send(b"\r\n")  # on a closed socket this would cause a reset, and lose what is unsent
-    assert client.rest().endswith(body)
+    assert client.rest().endswith(b"x" * size)
+    for _ in range(3):  # on a closed socket the first would cause a reset, and the next would fail
+        client.send(b"\r\n")
+        proxy.settles()

@@ -30,6 +30,7 @@ from lagwise_balancer.dispatcher.proxy.streams import LoginAffinity
 READ_AHEAD: Final = 16  # pipelined requests. Only by reading do we see a client leave
 _CR: Final = 13
 _LF: Final = 10
+SMALL_BODY: Final = 8192  # bytes. TCP sends so many without waiting for the other end
 MAX_REFUSALS: Final = 1000  # connections over the limit that are being told so
 
 
@@ -257,17 +258,21 @@ class Client(ClientConnection):
         self.closing = self.last_request = True
         self.uploading = self.tunnel = self.held_back = None
         self.set_reading(True)
-        if self.half_closed or self.transport.is_closing() or self._has_said_all(last.request):
+        if self.half_closed or self.transport.is_closing() or self._needs_no_lingering(last):
             self.hang_up()
         elif not self.identity.secure:
             self.transport.write_eof()
         elif last.request.complete or last.ends_at_close:  # TLS has no half-close
             self.hang_up()
 
-    def _has_said_all(self, last: Request) -> bool:
-        """A client that asked for the close sends no more, but some add a line end to a body."""
-        may_go_on = last.keep_alive or last.has_body or last.upgrade or self.overran
-        return last.complete and not may_go_on
+    def _needs_no_lingering(self, last: Response) -> bool:
+        """A client that asked for the close sends no more, though some add a line end to a body.
+        A large response may take long to leave, and a shutdown must be able to wait for it.
+        """
+        request = last.request
+        may_go_on = request.keep_alive or request.has_body or request.upgrade or self.overran
+        is_small = last.body_bytes <= SMALL_BODY
+        return request.complete and not may_go_on and is_small and not self.context.draining
 
     def _begin_request(self, request: Request, headers: Headers, upgrade: bool) -> None:
         self.uploading = self._add_exchange(request)
