@@ -127,7 +127,7 @@ def running(
             psutil.Popen(arguments, stdout=subprocess.DEVNULL, stderr=errors, env=env) as process,
         ):
             try:
-                if not _listens_soon(port):
+                if not _listens_soon(port, process):
                     sys.exit(f"{command[0]} did not start:\n{log.read_text()[-2000:]}")
                 yield ServerProcess(port, process)
             finally:
@@ -135,8 +135,10 @@ def running(
                     process.kill()
 
 
-def _listens_soon(port: int) -> bool:
+def _listens_soon(port: int, process: psutil.Popen) -> bool:
     for _ in range(600):
+        if process.poll() is not None:
+            break
         with suppress(ConnectionError):
             socket.create_connection(("127.0.0.1", port)).close()
             return True
