@@ -46,6 +46,7 @@ DEFAULT_JOBS = 1_000_000
 STABILITY_CHECK_INTERVAL = 20_000  # arrivals
 MAX_STEP_SECONDS = 0.1  # seconds
 SLOW_UNACKED_JOBS = 100
+MAX_SLOW_STEP = 50  # arrivals. With so many unacked jobs, a job's cost can jump a thousandfold
 MIN_TRACE_JOBS_FOR_STABILITY = 1000  # a shorter trace has a useful mean at any load
 # Called before each run, with the policy's title and the number of the replication.
 Observer = Callable[[str, int, Simulation], None]
@@ -257,11 +258,10 @@ def run_policy(
     run = study.workload.system_of_first(span.total)
     reason = instability(run, picker.policy) if check_stability else None
     unacked_jobs = system.arrival_rate * system.longest_delay / len(system.rates)
-    if (
-        isinstance(picker.estimates[0], TimeAware | DelayAware)
-        and unacked_jobs > SLOW_UNACKED_JOBS
-        and not reason
-    ):
+    dated = isinstance(picker.estimates[0], TimeAware | DelayAware)
+    slow = dated and unacked_jobs > SLOW_UNACKED_JOBS
+    max_step = MAX_SLOW_STEP if slow else STABILITY_CHECK_INTERVAL
+    if slow and not reason:
         progress.note(
             f"note: {policy.title} will be slow: its estimate must process the {unacked_jobs:,.0f} "
             "or so jobs that each server receives within one ack delay"
@@ -284,9 +284,7 @@ def run_policy(
             # Compiled code does not handle signals, so it runs in short steps to keep Ctrl-C
             # working.
             quick = time.monotonic() - started < MAX_STEP_SECONDS
-            step = (
-                min(STABILITY_CHECK_INTERVAL, step + step // 2 + 1) if quick else max(1, step // 2)
-            )
+            step = min(max_step, step + step // 2 + 1) if quick else max(1, step // 2)
             # Other arrivals may hold bursts of any length, and a server may slow down for a while.
             if (
                 check_stability
