@@ -60,6 +60,8 @@ def core_extensions() -> list[Extension]:
     for extension in extensions:
         for source in extension.sources:
             force_inlining(Path(source))
+        if sys.platform == "linux":  # or else `exp` and `log` go through glibc's old, slow wrappers
+            extension.libraries = ["m"]
         extension.extra_compile_args = [
             *extension.extra_compile_args,
             "-ffp-contract=off",  # a fused multiply-add rounds differently from the interpreter

@@ -76,7 +76,7 @@ INLINED = {
         *("Contender.recall", "Contender.examine", "Contender._score", "Screen._sift"),
     ),
     "policies/view.py": ("View.hedged_queue_length", "View.random"),
-    "simulator/engine.py": ("Simulation._run_servers",),
+    "simulator/engine.py": ("Simulation._catch_up", "Simulation._run_servers"),
     "simulator/feedback.py": (
         *("SimulatedFeedback.admitted", "SimulatedFeedback.completed", "SimulatedFeedback.deliver"),
         *("SimulatedFeedback._report", "SimulatedFeedback._delay", "SimulatedFeedback._post"),
