@@ -32,7 +32,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: pyproject.toml setup.py $(CORE) | $(BIN)/python
-	@echo "Installing Lagwise and compiling its core; this takes about three minutes."
+	@echo "Installing Lagwise and compiling its core; this takes about five minutes."
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
 	@touch $@
 
