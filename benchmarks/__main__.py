@@ -1,6 +1,6 @@
 """Runs the benchmarks as the manual reports them, and saves the output of each in a file.
 
-All of them take about three hours, and need Linux, wrk, h2load, openssl, HAProxy, Caddy, and
+All of them take about 2.5 hours, and need Linux, wrk, h2load, openssl, HAProxy, Caddy, and
 nginx 1.31 or later. The cases that play a trace are left out unless its file is given.
 """
 
